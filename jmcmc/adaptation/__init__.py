@@ -1,0 +1,1 @@
+"""Tuning pooled over the ensemble, between steps."""

@@ -1,0 +1,1 @@
+"""Named positions, flat vectors, constraints and starting points."""

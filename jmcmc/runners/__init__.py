@@ -1,0 +1,1 @@
+"""Repeating a kernel over steps, chains, cores and devices."""
