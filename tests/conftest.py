@@ -1,0 +1,40 @@
+"""Settings and fixtures shared by all tests."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ["MPLBACKEND"] = "Agg"
+
+# No deadline and no slowness check: an example's first call may compile.
+settings.register_profile(
+    "jmcmc",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("jmcmc")
+
+
+@pytest.fixture
+def x64():
+    """Run a test in float64."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def posteriordb():
+    """The root of a copy of posteriordb, the folder that holds ``posterior_database``."""
+    beside_checkout = Path(__file__).resolve().parents[2] / "shared" / "posteriordb"
+    path = Path(os.environ.get("POSTERIORDB") or beside_checkout)
+    if not (path / "posterior_database").is_dir():
+        pytest.skip(
+            f"no copy of posteriordb at {path}; clone github.com/stan-dev/posteriordb "
+            "and set POSTERIORDB to its folder"
+        )
+    return path
