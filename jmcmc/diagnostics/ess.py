@@ -1,0 +1,146 @@
+"""Effective sample size, Monte Carlo error and autocorrelation."""
+
+from typing import Any
+
+import numpy as np
+
+from jmcmc.diagnostics.columns import per_scalar, split_chains, variance
+from jmcmc.errors import whole_number
+
+# Half-chains much shorter than 8 leave Geyer's sum no lags to add.
+_LEAST_DRAWS_FOR_LAGS = 16
+_SEVERAL_CHAINS = 32
+_VERY_MANY_CHAINS = 1024
+
+
+def ess(draws: Any) -> Any:
+    """The effective sample size of the mean, for each scalar of ``(chain, draw, ...)`` draws.
+
+    Long chains use Geyer's initial monotone sequence, as ``arviz.ess(method="mean")`` does. Many
+    or short chains use the spread of the chain means, which is valid from one draw a chain.
+
+    The result is 0 where the draws are all equal, or where chains have several draws and none of
+    them ever moves. It is NaN where a draw is not finite, or there are none.
+
+    >>> float(ess(np.arange(100.0)[:, None]))
+    100.0
+    >>> float(ess(np.ones((4, 50))))
+    0.0
+    """
+    return per_scalar(slab_ess, draws)
+
+
+def mcse(draws: Any) -> Any:
+    """The Monte Carlo standard error of the mean, ``sd / sqrt(ess)``; NaN where the ESS is 0.
+
+    >>> float(mcse(np.array([[1.0], [3.0]])))
+    1.0
+    """
+
+    def slab_mcse(slab: np.ndarray) -> np.ndarray:
+        return standard_error(np.sqrt(variance(slab.reshape(len(slab), -1))), slab_ess(slab))
+
+    return per_scalar(slab_mcse, draws)
+
+
+def standard_error(sd: np.ndarray, effective: np.ndarray) -> np.ndarray:
+    """Divide by the root of the ESS. Draws that never moved say nothing about their error."""
+    return sd / np.sqrt(np.where(effective > 0, effective, np.nan))
+
+
+def largest_ess(total: int) -> float:
+    """The cap on the ESS of antithetic draws, whose estimate is otherwise unstable."""
+    return total * max(1.0, float(np.log10(total)))
+
+
+def slab_ess(slab: np.ndarray) -> np.ndarray:
+    """The ESS of finite ``(scalar, chain, draw)`` values. The caller silences 0 / 0."""
+    _, chains, length = slab.shape
+    moved = (slab != (slab[:, :, :1] if length > 1 else slab[:, :1])).any(axis=(1, 2))
+    # Rescaled so that squares neither overflow nor vanish.
+    slab = slab - slab[:, :1, :1]
+    slab /= np.abs(slab).max(axis=(1, 2), keepdims=True)
+    wide = chains >= min(_VERY_MANY_CHAINS, max(_SEVERAL_CHAINS, 2 * length))
+    if length >= _LEAST_DRAWS_FOR_LAGS and not wide:
+        effective = _geyer_ess(split_chains(slab))
+    elif chains > 1:
+        effective = _between_chain_ess(slab)
+    else:
+        effective = np.ones(len(slab))
+    return np.where(moved & np.isfinite(effective), effective, 0.0)
+
+
+def _between_chain_ess(slab: np.ndarray) -> np.ndarray:
+    _, chains, length = slab.shape
+    # Variance across chains at each draw, so that a drift shared by all is not taken for mixing.
+    spread = variance(slab, axis=1).mean(axis=1)
+    effective = chains * (spread / variance(slab.mean(axis=2)))
+    total = chains * length
+    return np.minimum(effective, largest_ess(total) if chains >= _SEVERAL_CHAINS else total)
+
+
+def _geyer_ess(halves: np.ndarray) -> np.ndarray:
+    scalars, chains, length = halves.shape
+    covariance = autocovariance(halves).mean(axis=1)
+    within = covariance[:, :1] * length / (length - 1)
+    pooled = covariance[:, :1] + variance(halves.mean(axis=2))[:, None]
+    correlation = 1 - (within - covariance) / pooled
+    correlation[:, 0] = 1
+
+    last = (length - 3) // 2
+    even = correlation[:, 0 : 2 * last + 1 : 2]
+    pairs = even + correlation[:, 1 : 2 * last + 2 : 2]
+    kept = np.logical_and.accumulate(pairs[:, :last] > 0, axis=1)
+    monotone = np.minimum.accumulate(pairs[:, :last], axis=1)
+    # Ending on the next even lag lowers the estimate's variance for antithetic chains.
+    end = np.arange(scalars), kept.sum(axis=1)
+    tail = np.where(pairs[end] >= 0, even[end], np.maximum(even[end], 0))
+    time = 2 * monotone.sum(axis=1, where=kept) - 1 + tail
+    total = chains * length
+    return total / np.maximum(time, total / largest_ess(total))
+
+
+def autocovariance(values: np.ndarray) -> np.ndarray:
+    """The autocovariance along the last axis at every lag, with the full length as divisor."""
+    from scipy import fft
+
+    length = values.shape[-1]
+    padded = fft.next_fast_len(2 * length, real=True)
+    centred = values - values[..., :1]
+    centred -= centred.mean(axis=-1, keepdims=True)
+    spectrum = fft.rfft(centred, padded)
+    return fft.irfft(spectrum.real**2 + spectrum.imag**2, padded)[..., :length] / length
+
+
+def as_series(series: Any, least: int) -> np.ndarray:
+    """Check for an array with time on its first axis and at least ``least`` values along it."""
+    array = np.asarray(series, dtype=np.float64)
+    if array.ndim == 0 or len(array) < least:
+        raise ValueError(
+            f"series needs at least {least} values along its first axis; got shape {array.shape}."
+        )
+    return array
+
+
+def autocorrelation(series: Any, lags: int) -> np.ndarray:
+    """The autocorrelation of an ``(n, ...)`` series at lags 0 to ``lags``; NaN if it is constant.
+
+    >>> autocorrelation([1.0, -1.0, 1.0, -1.0], 2).round(2).tolist()
+    [1.0, -0.75, 0.5]
+    """
+    lags = whole_number("lags", lags, 0)
+    array = as_series(series, max(2, lags + 1))
+    with np.errstate(all="ignore"):
+        covariance = autocovariance(np.moveaxis(array, 0, -1))
+        return np.moveaxis(covariance[..., : lags + 1] / covariance[..., :1], -1, 0)
+
+
+def autocorrelation_time(series: Any) -> Any:
+    """Draws for each effective draw of an ``(n, ...)`` series; infinite if it is constant.
+
+    >>> float(autocorrelation_time(np.ones(100)))
+    inf
+    """
+    array = as_series(series, _LEAST_DRAWS_FOR_LAGS)
+    with np.errstate(divide="ignore"):
+        return len(array) / ess(array[None])

@@ -1,0 +1,78 @@
+"""Posterior means of a user's function, with their Monte Carlo error."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmcmc.diagnostics.columns import SLAB_VALUES
+from jmcmc.diagnostics.ess import ess, mcse
+
+# The function's intermediate arrays are unknown, so even tiny positions go in limited batches.
+_LARGEST_BATCH = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """An estimate, its Monte Carlo standard error and its effective sample size.
+
+    Each is shaped like the function's result. Where no chain ever changed the function's value,
+    ``ess`` is 0 and ``mcse`` is NaN.
+    """
+
+    value: Any
+    mcse: Any
+    ess: Any
+
+
+def expectation(f: Callable[[Any], Any], draws: Any) -> Expectation:
+    """Average ``f`` over a pytree of ``(chain, draw, ...)`` arrays."""
+    if not callable(f):
+        raise TypeError(f"f must be a function of one position, such as lambda x: x**2; got {f!r}.")
+    wide = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(draws))
+    wide = wide or any(leaf.dtype in (np.int64, np.uint64) for leaf in jax.tree.leaves(draws))
+    try:
+        with jax.enable_x64(True) if wide else nullcontext():
+            values = _evaluate(f, draws)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "f must be written with jax.numpy: use jnp in place of np or math, jnp.where in "
+            "place of `if`, and & or | in place of `and` or `or`."
+        ) from error
+
+    def over_leaves(statistic: Callable[[np.ndarray], Any]) -> Any:
+        results = jax.tree.map(statistic, values)
+        return jax.tree.map(lambda result: result if result.ndim else float(result), results)
+
+    if not jax.tree.leaves(values):
+        raise TypeError("f returned no value. It must return a number or an array.")
+    return Expectation(over_leaves(_mean), over_leaves(mcse), over_leaves(ess))
+
+
+def _mean(values: np.ndarray) -> Any:
+    with np.errstate(all="ignore"):
+        return values.mean(axis=(0, 1), dtype=np.float64)
+
+
+def _evaluate(f: Callable[[Any], Any], draws: Any) -> Any:
+    leaves = jax.tree.leaves(draws)
+    chains, length = leaves[0].shape[:2]
+    total = chains * length
+    batch = int(np.clip(SLAB_VALUES // max(1, sum(x[0, 0].size for x in leaves)), 1, total))
+    batch = min(batch, _LARGEST_BATCH)
+    batched = jax.jit(jax.vmap(lambda position: jax.tree.map(jnp.asarray, f(position))))
+    values: list[np.ndarray] = []
+    for start in range(0, total, batch):
+        # The last batch overlaps the one before, so that a single shape is compiled.
+        start = min(start, total - batch)
+        index = np.divmod(np.arange(start, start + batch), length)
+        positions = jax.tree.structure(draws).unflatten([leaf[index] for leaf in leaves])
+        results, structure = jax.tree.flatten(batched(positions))
+        values = values or [np.empty((chains, length, *x.shape[1:]), x.dtype) for x in results]
+        for value, result in zip(values, results, strict=True):
+            value[index] = np.asarray(result)
+    return structure.unflatten(values)

@@ -1,0 +1,159 @@
+"""The result of sampling."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jmcmc.diagnostics.moments import Moments
+from jmcmc.errors import whole_number
+from jmcmc.results import export, plots, summary
+from jmcmc.results.cost import Cost
+from jmcmc.results.expectation import Expectation, expectation
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Run:
+    """The draws of a run, with their cost and what is known of their quality.
+
+    Attributes:
+        draws: shaped like the position, with NumPy arrays ``(chain, draw, ...)``. None under
+            ``keep="summary"``.
+        derived, log_likelihood: the values of those functions at each draw, if they were given.
+        stats: ``(chain, draw)`` arrays under ArviZ's names; ``lp`` is the log density.
+        burn_in, thin: transitions discarded from each chain, and transitions between draws.
+        converged: the burn-in rule's verdict; None for a fixed number of transitions.
+        complete: False if the run was interrupted.
+        seed: the integer or key that repeats the run.
+        cost: transitions and evaluations, over all chains.
+        warnings: the text of each ``SamplingWarning`` that was raised.
+        kernel: the kernel with its tuned values filled in.
+        restarts: chains that burn-in moved to another chain's position.
+        superchains: for each chain, a label shared by those with a common start; -1 for none.
+        anchor: each chain's position half-way through burn-in, ``(chain, scalar)``.
+        burn_in_draws, burn_in_stats: as ``draws`` and ``stats``, under ``save_burn_in=True``.
+        moments, moment_names: running moments of the position's scalars and then the derived
+            ones, under ``keep="summary"``.
+        settings: the arguments of the run, as plain values.
+        first_chain: the number of this host's first chain among those of all hosts.
+
+    >>> run = Run(draws={"mu": np.array([[1.0], [2.0], [6.0]])})
+    >>> run.expectation(lambda position: position["mu"]).value
+    3.0
+    """
+
+    draws: Any = None
+    derived: Any = None
+    log_likelihood: Any = None
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    burn_in: int = 0
+    thin: int = 1
+    converged: bool | None = None
+    complete: bool = True
+    seed: Any = None
+    cost: Cost = field(default_factory=Cost)
+    warnings: list[str] = field(default_factory=list)
+    kernel: Any = None
+    restarts: int = 0
+    superchains: np.ndarray | None = None
+    anchor: np.ndarray | None = None
+    burn_in_draws: Any = None
+    burn_in_stats: dict[str, np.ndarray] | None = None
+    moments: Moments | None = None
+    moment_names: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    first_chain: int = 0
+    _continue: "Callable[[int], Run] | None" = None
+
+    def summary(self) -> "pd.DataFrame":
+        """A table with a row for each scalar: mean, sd, mcse, ess, rhat, q5, q50 and q95.
+
+        ``mcse`` and ``ess`` are those of the mean. With fewer than 4 draws a chain, ``rhat`` is
+        nested R-hat. Under ``keep="summary"`` there are no quantiles.
+        """
+        if self.draws is None and self.moments is not None:
+            return summary.summarise_moments(
+                self.moments, self.moment_names, self.superchains, self.anchor
+            )
+        self._require_draws("summary")
+        arrays = export.posterior_arrays(self.draws, self.derived)
+        return summary.summarise(arrays, self.superchains, self.anchor)
+
+    def expectation(self, f: Callable[[Any], Any]) -> Expectation:
+        """The posterior mean of ``f(position)``, as ``.value`` with its ``.mcse`` and ``.ess``.
+
+        ``f`` is written for one position with ``jax.numpy``. A boolean result gives a probability.
+        """
+        self._require_draws("expectation", least=1)
+        return expectation(f, self.draws)
+
+    def to_arviz(
+        self,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
+        """An ``InferenceData`` on ArviZ 0.x, or a ``DataTree`` on 1.x, sharing this run's arrays.
+
+        ``dims`` names a variable's axes after chain and draw, as ``{"theta": ["school"]}``, and
+        ``coords`` labels them, as ``{"school": ["A", "B"]}``. Nested names join with ``.``, and
+        a bare array is ``x``. A ``/`` becomes ``_``, and ``chain`` and ``draw`` gain a final ``_``.
+        """
+        self._require_draws("to_arviz")
+        return export.to_arviz(self, coords, dims)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        """Write netCDF that ``arviz.from_netcdf`` opens. A failed write harms no earlier file."""
+        self._require_draws("save")
+        export.save(self, path, coords, dims)
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure with the trace and the histogram of the first few scalars."""
+        self._require_draws("plot", least=1)
+        return plots.trace_figure(self)
+
+    def extend(self, draws: int) -> "Run":
+        """A new run with ``draws`` more draws in each chain."""
+        draws = whole_number("draws", draws, 1)
+        if self._continue is None:
+            raise ValueError(
+                "This run holds no sampler state to continue from. "
+                "Call jmcmc.sample again with more draws."
+            )
+        return self._continue(draws)
+
+    def __repr__(self) -> str:
+        chains, draws = self._shape()
+        return (
+            f"Run(chains={chains}, draws={draws}, burn_in={self.burn_in}, "
+            f"converged={self.converged}, complete={self.complete}, warnings={len(self.warnings)})"
+        )
+
+    def _shape(self) -> tuple[int, int]:
+        if leaves := jax.tree.leaves(self.draws):
+            return leaves[0].shape[:2]
+        if self.moments is not None:
+            return len(self.moments.batch_means), self.moments.count
+        return 0, 0
+
+    def _require_draws(self, method: str, least: int = 0) -> None:
+        if self.draws is None:
+            raise ValueError(
+                f'{method}() needs draws, but keep="summary" kept none. Sample with keep="draws", '
+                "or pass the quantities that you need as derived= and read them in summary()."
+            )
+        if self._shape()[1] < least:
+            raise ValueError(
+                f"{method}() needs draws, but this run stopped before its first. Sample again."
+            )
