@@ -1,0 +1,170 @@
+"""The three commands: from a config to a call of the library, and on to files."""
+
+import inspect
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import jmcmc
+from jmcmc.cli.choices import read_burn_in, read_strategy
+from jmcmc.cli.config import Section, read_config
+from jmcmc.cli.console import Console
+from jmcmc.cli.folder import OutputFolder
+from jmcmc.cli.problem import SECTIONS, read_problem
+from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
+from jmcmc.cli.text import require_file
+from jmcmc.cli.user_code import UserCode
+from jmcmc.errors import suggest, whole_number
+
+INTERRUPTED = 130  # what a shell reports for Ctrl-C
+_TABLE_KEYS = {
+    "run": (
+        *("chains", "draws", "burn_in", "thin", "seed", "jitter", "keep", "save_burn_in"),
+        *("min_ess", "progress", "precision"),
+    ),
+    "compare": ("budget", "replicates", "seed", "truth", "f", "precision"),
+}
+_SWITCHES = ("save_burn_in", "progress")
+
+
+def run(options: Namespace, code: UserCode, console: Console) -> int:
+    """``jmcmc run``."""
+    config, table, precision = _prepare(options, "run")
+    arguments = read_problem(config, code) | table.values
+    if "burn_in" in arguments:
+        arguments["burn_in"] = read_burn_in(table, "burn_in", arguments["burn_in"])
+    default_draws = inspect.signature(jmcmc.sample).parameters["draws"].default
+    draws = whole_number("draws", arguments.get("draws", default_draws), 1)
+
+    folder = OutputFolder(options.out, "run")
+    with folder.claim(options.overwrite, draws):
+        result = _sample(arguments, folder)
+        folder.write("posterior.nc", result.save)
+        summary = result.summary()
+        facts = {
+            "config": config.path.name,
+            "seed": result.seed,
+            "precision": precision,
+            "burn-in": result.burn_in,
+            "converged": "not checked" if result.converged is None else result.converged,
+            "complete": result.complete,
+            "transitions": result.cost.transitions,
+        }
+        figures = {} if arguments.get("keep") == "summary" else {"Draws": result.plot()}
+        _write_tables(folder, "summary", summary, figures, result.warnings, facts)
+        if result.complete:
+            folder.note_finished(draws)
+    _print_result(console, summary, result.warnings)
+    console.say(f"\nSeed {result.seed}, burn-in {result.burn_in:,}. Results are in {folder.path}")
+    if not result.complete:
+        console.say("The run was interrupted. Call it again, without --overwrite, to resume it.")
+    return 0 if result.complete else INTERRUPTED
+
+
+def compare(options: Namespace, code: UserCode, console: Console) -> int:
+    """``jmcmc compare``."""
+    config, table, precision = _prepare(options, "compare")
+    table.require("budget")
+    named = config.table("strategies")
+    if not named.values:
+        raise config.error('add a table such as [strategies.long], with name = "single_chain".')
+    strategies = {name: read_strategy(named, name, value) for name, value in named.values.items()}
+    arguments = read_problem(config, code, recorded=False) | table.values
+    arguments["f"] = _quantity(table, code, arguments["init"])
+    if "truth" in arguments:
+        arguments["truth"] = table.arrays("truth", arguments["truth"])
+
+    folder = OutputFolder(options.out, "compare")
+    with folder.claim(options.overwrite):
+        result = jmcmc.compare(**arguments, strategies=strategies)
+        facts = {"config": config.path.name, "precision": precision, **table.values}
+        figures = {"Strategies": result.plot()}
+        _write_tables(folder, "comparison", result.table, figures, result.warnings, facts)
+    _print_result(console, result.table, result.warnings)
+    console.say(f"\nResults are in {folder.path}")
+    return 0
+
+
+def summary(options: Namespace, _: UserCode, console: Console) -> int:
+    """``jmcmc summary``."""
+    from jmcmc.results.summary import summarise_file
+
+    require_file(options.file)
+    console.table(summarise_file(options.file), shorten=False)
+    return 0
+
+
+def _prepare(options: Namespace, command: str) -> tuple[Section, Section, str]:
+    """Read the config, lay the flags over the command's table, and set JAX up."""
+    config = read_config(options.config)
+    config.allow([*SECTIONS, *_TABLE_KEYS, "strategies"])
+    table = config.table(command)
+    table.allow(_TABLE_KEYS[command])
+    for key in _TABLE_KEYS[command]:
+        value = table.values.get(key)
+        if getattr(options, key, None) is not None:
+            table.values[key] = getattr(options, key)
+        elif key in _SWITCHES and not isinstance(value, bool | None):
+            raise table.error(f"{key} must be true or false, without quotes; got {value!r}.")
+        elif key in ("chains", "draws", "burn_in", "budget") and _is_whole_float(value):
+            table.values[key] = int(table.values[key])  # TOML reads 1e5 as a float
+    precision = table.values.pop("precision", None)
+    if precision not in (None, *PRECISIONS):
+        raise table.error(f"unknown precision {precision!r}. {suggest(precision, PRECISIONS)}")
+    use_compile_cache()
+    # Before the model file is run, since it may make arrays as it loads.
+    return config, table, set_precision(precision)
+
+
+def _is_whole_float(value: Any) -> bool:
+    return isinstance(value, float) and value.is_integer()
+
+
+def _sample(arguments: dict[str, Any], folder: OutputFolder) -> Any:
+    resuming = folder.has_checkpoint()
+    try:
+        return jmcmc.sample(**arguments, checkpoint=folder.checkpoint)
+    except ValueError as error:
+        if resuming and "checkpoint" in str(error):
+            raise ValueError(f"{error} To start afresh, pass --overwrite.") from error
+        raise
+
+
+def _quantity(table: Section, code: UserCode, init: Any) -> Any:
+    """The function whose mean is estimated: a user's, one parameter, or the position itself."""
+    name = table.values.get("f")
+    if name is None:
+        return lambda position: position
+    if not isinstance(name, str) or ":" in name or not isinstance(init, dict):
+        return code.function(table, "f", name)
+    if name not in init:
+        raise table.error(f"f names no parameter: {name!r}. {suggest(name, init)}")
+    return lambda position: position[name]
+
+
+def _write_tables(
+    folder: OutputFolder,
+    name: str,
+    table: Any,
+    figures: dict[str, Any],
+    warnings: list[str],
+    facts: dict[str, Any],
+) -> None:
+    from jmcmc.results.report import write_csv, write_report
+
+    folder.write(f"{name}.csv", partial(write_csv, table))
+    report = partial(
+        write_report,
+        title=f"jmcmc: {facts['config']}",
+        tables={name.capitalize(): table},
+        figures=figures,
+        warnings=warnings,
+        facts=facts,
+    )
+    folder.write("report.html", report)
+
+
+def _print_result(console: Console, table: Any, warnings: list[str]) -> None:
+    for warning in warnings:
+        console.warn(warning)
+    console.table(table)

@@ -1,0 +1,104 @@
+"""What both commands take from a config: the density, its start, data, constraints and kernel."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jmcmc.cli.choices import KernelReader, read_constraint
+from jmcmc.cli.config import Section
+from jmcmc.cli.data import DataFile, used_data
+from jmcmc.cli.user_code import UserCode
+
+SECTIONS = ("model", "init", "constraints", "kernel")
+RECORDED = ("derived", "log_likelihood")
+_MODEL_KEYS = ("logdensity", "target", "data", "init", "constraint", *RECORDED)
+
+
+def read_problem(config: Section, code: UserCode, recorded: bool = True) -> dict[str, Any]:
+    """Arguments for ``sample``; or, without the ``recorded`` functions, for ``compare``."""
+    config.require("model")
+    model = config.table("model")
+    model.allow(_MODEL_KEYS)
+    problem = _density(model, code)
+    if "init" in config.values or "init" in model.values:
+        problem["init"] = _init(config, model, code)
+    elif "init" not in problem:
+        raise config.error("there is no start. Add [init], with a value for each parameter.")
+    problem["constraints"] = _constraints(config, model)
+    kernels = KernelReader(code)
+    if "kernel" in config.values:
+        problem["kernel"] = kernels.read(config, "kernel", config.values["kernel"])
+    for key in RECORDED:
+        if recorded and key in model.values:
+            problem[key] = code.function(model, key, model.values[key])
+    if "data" in model.values:
+        use = partial(_call_everything, problem, kernels.conditional_draws)
+        problem["data"] = used_data(_data_file(model), use)
+    return problem
+
+
+def _density(model: Section, code: UserCode) -> dict[str, Any]:
+    if ("logdensity" in model.values) == ("target" in model.values):
+        raise model.error('give either logdensity = "model.py:logdensity" or target = "banana".')
+    if "logdensity" in model.values:
+        return {"logdensity": code.function(model, "logdensity", model.values["logdensity"])}
+    if "data" in model.values:
+        raise model.error("a built-in target takes no data. Remove data, or give a logdensity.")
+    from jmcmc import targets
+
+    known = {
+        name: function
+        for name, function in inspect.getmembers(targets, inspect.isfunction)
+        if function.__module__ == targets.__name__ and not name.startswith("_")
+    }
+    name, arguments = model.choose("target", model.values["target"], known)
+    target = arguments.build(known[name])
+    return {"logdensity": target.logdensity, "init": target.start}
+
+
+def _init(config: Section, model: Section, code: UserCode) -> Any:
+    if "init" in config.values and "init" in model.values:
+        raise config.error("the start is given both in [init] and in [model]. Keep one.")
+    section = model if "init" in model.values else config
+    value = section.values["init"]
+    if isinstance(value, str) and ":" in value:
+        return code.function(section, "init", value)
+    if value == {}:
+        raise config.error("[init] is empty. Give a value for each parameter.")
+    return section.arrays("init", value)
+
+
+def _constraints(config: Section, model: Section) -> Any:
+    table = config.table("constraints")
+    if "constraint" not in model.values:
+        named = {name: read_constraint(table, name, value) for name, value in table.values.items()}
+        return named or None
+    if table.values:
+        raise config.error("give [constraints] or constraint in [model], not both.")
+    return read_constraint(model, "constraint", model.values["constraint"])
+
+
+def _data_file(model: Section) -> DataFile:
+    value = model.values["data"]
+    if not isinstance(value, dict):
+        return DataFile(model.file("data", value))
+    options = model.table("data")
+    return options.build(DataFile, {"path": options.file})
+
+
+def _call_everything(
+    problem: dict[str, Any], conditional_draws: list[Callable[..., Any]], data: Mapping[str, Any]
+) -> None:
+    """Call each function that is given the data, at the start."""
+    key = jax.random.key(0)
+    init = problem["init"]
+    position = jax.tree.map(jnp.asarray, init(key) if callable(init) else init)
+    for name in ("logdensity", *RECORDED):
+        if name in problem:
+            problem[name](position, data)
+    for draw in conditional_draws:
+        draw(position, key, data)

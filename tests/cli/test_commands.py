@@ -1,0 +1,193 @@
+"""The commands from end to end."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.special import gammaln, softmax
+
+import jmcmc
+
+CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+MODEL = "def logdensity(position, data):\n    return -0.5 * ((data['y'] - position['mu'])**2).sum()"
+CONFIG = """
+[model]
+logdensity = "model.py:logdensity"
+data = "a.csv"
+[init]
+mu = 2
+[kernel]
+name = "random_walk"
+scale = 1.0
+[run]
+chains = 64
+draws = 50
+burn_in = 50
+[compare]
+budget = 2e3
+replicates = 20
+truth = 2.5
+f = "mu"
+[strategies."<long>"]
+name = "single_chain"
+burn_in = 50
+"""
+
+
+@pytest.fixture
+def run(command, write):
+    write("model.py", MODEL)
+    write("a.csv", "who;y\na;1,0\nb;2,0\nc;3,0\nd;4,0\n")
+    write("a.toml", CONFIG)
+    return lambda *flags, out="out": command("run", "a.toml", "--out", out, *flags)
+
+
+def saved(name="mu", out="out"):
+    with xr.open_dataset(f"{out}/posterior.nc", group="posterior", engine="h5netcdf") as group:
+        return group[name].to_numpy()
+
+
+def assert_mean(name, exact):
+    row = pd.read_csv("out/summary.csv", index_col=0).loc[name]
+    assert abs(row["mean"] - exact) < 4 * row["mcse"] < row["sd"] / 2
+
+
+def test_run_writes_the_posterior_and_summary_reads_it(run, command):
+    status, out, err = run("--seed", 0)
+    assert status == 0, err
+    assert (saved().shape, saved().dtype) == ((64, 50), np.float64)
+    assert_mean("mu", 2.5)
+    assert "<table" in Path("out/report.html").read_text(encoding="utf-8")
+    status, table, _ = command("summary", "out/posterior.nc")
+    assert status == 0
+    assert table in out
+
+
+def test_flags_replace_the_config(run):
+    assert run("--chains", 8, "--draws", 5, "--precision", "float32")[0] == 0
+    assert (saved().shape, saved().dtype) == ((8, 5), np.float32)
+
+
+def test_a_result_is_kept_extended_or_overwritten(run, write):
+    assert run()[0] == 0
+    first = saved()
+    assert "--overwrite" in run()[2]
+    assert run("--draws", 60)[0] == 0
+    assert saved().shape == (64, 60)
+    np.testing.assert_array_equal(saved()[:, :50], first)
+
+    write("a.csv", "y\n11\n12\n13\n14.0\n")
+    status, _, err = run("--draws", 70)
+    assert status == 1
+    assert "--overwrite" in err
+    np.testing.assert_array_equal(saved()[:, :50], first)
+    assert run("--overwrite", "--seed", 0)[0] == 0
+    assert_mean("mu", 12.5)
+
+
+def test_an_interrupted_run_is_written_and_resumes(run, monkeypatch):
+    sample = jmcmc.sample
+
+    def interrupted(*, draws=250, **arguments):
+        result = sample(draws=20, **arguments)
+        object.__setattr__(result, "complete", False)
+        return result
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jmcmc, "sample", interrupted)
+        assert run("--seed", 1)[0] == 130
+    assert saved().shape == (64, 20)
+    assert run()[0] == run("--seed", 1, out="unbroken")[0] == 0
+    np.testing.assert_array_equal(saved(), saved(out="unbroken"))
+
+
+def test_a_fault_met_while_sampling_names_its_line(run, write):
+    write("model.py", "def logdensity(position, data):\n    return position['sigma']")
+    status, _, err = run()
+    assert status == 1
+    assert "model.py, line 2" in err
+    assert "Traceback" not in err
+
+
+def test_a_summary_only_run(run, write):
+    write("a.toml", CONFIG.replace("[run]", '[run]\nkeep = "summary"'))
+    status, _, err = run("--seed", 0)
+    assert status == 0, err
+    assert_mean("mu", 2.5)
+
+
+def test_summary_refuses_another_kind_of_file(command, write):
+    status, _, err = command("summary", write("a.nc", "mean,sd\n"))
+    assert status == 1
+    assert "a.nc" in err
+
+
+@pytest.mark.usefixtures("run")
+def test_compare(command):
+    status, out, err = command("compare", "a.toml", "--out", "out", "--seed", 0)
+    assert status == 0, err
+    assert "<long>" in out
+    # One draw alone would err by the posterior's sd, 0.5.
+    assert 0 < pd.read_csv("out/comparison.csv", index_col=0).loc["<long>", "rmse"] < 0.1
+    assert "&lt;long&gt;" in Path("out/report.html").read_text(encoding="utf-8")
+    assert "--overwrite" in command("compare", "a.toml", "--out", "out")[2]
+
+
+def change_point_mean():
+    """Each rate has a gamma posterior given the change, so it integrates out."""
+    counts = np.array(json.loads((CONFIGS / "data/counts.json").read_text())["counts"])
+    changes = np.arange(1, 20)
+    before = counts.cumsum()[:-1]
+    evidence = lambda total, n: gammaln(total + 1) - (total + 1) * np.log(n + 1 / 5)
+    weights = softmax(evidence(before, changes) + evidence(counts.sum() - before, 20 - changes))
+    return weights @ changes
+
+
+def normal_model_mean(design, y, prior_sd, noise_variances, log_prior):
+    """Mean of normal linear coefficients, by quadrature over a grid of noise variances."""
+    means, weights = [], []
+    for noise in noise_variances:
+        covariance = prior_sd**2 * design @ design.T + np.diag(noise)
+        solved = np.linalg.solve(covariance, y)
+        means.append(prior_sd**2 * design.T @ solved)
+        weights.append(-0.5 * (y @ solved + np.linalg.slogdet(covariance)[1]))
+    return softmax(np.array(weights) + log_prior) @ np.array(means)
+
+
+def schools_mean():
+    table = pd.read_csv(CONFIGS / "data/eight_schools.csv")
+    tau = np.arange(0.025, 100, 0.05)
+    noise = tau[:, None] ** 2 + table["standard_error"].to_numpy() ** 2
+    prior = -np.log1p((tau / 5) ** 2)
+    return normal_model_mean(np.ones((8, 1)), table["effect"].to_numpy(), 5, noise, prior)[0]
+
+
+def slope_mean():
+    x, y = pd.read_csv(CONFIGS / "data/line.csv").to_numpy().T
+    noise = np.arange(0.01, 10, 0.02)[:, None] ** 2 * np.ones_like(x)
+    return normal_model_mean(np.column_stack([np.ones_like(x), x]), y, 10, noise, 0)[1]
+
+
+@pytest.mark.parametrize(
+    ("config", "name", "exact"),
+    [
+        ("eight_schools", "mu", schools_mean),
+        ("change_point", "change", change_point_mean),
+        ("regression", "slope", slope_mean),
+        ("banana", "x[0]", lambda: 0),
+    ],
+)
+def test_shipped_configs_find_the_exact_mean(command, config, name, exact):
+    status, _, err = command("run", CONFIGS / f"{config}.toml", "--out", "out", "--chains", 128)
+    assert status == 0, err
+    assert_mean(name, exact())
+
+
+def test_shipped_comparison(command):
+    status, _, err = command("compare", CONFIGS / "burn_in.toml", "--out", "out", "--replicates", 8)
+    assert status == 0, err
+    table = pd.read_csv("out/comparison.csv", index_col=0)
+    assert list(table.index) == ["long", "independent", "many", "coupled"]

@@ -1,0 +1,205 @@
+import csv
+import io
+import json
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jmcmc.cli import data
+from jmcmc.cli.data import DataFile, used_data
+from jmcmc.cli.stan_json import StanJson
+from jmcmc.cli.tables import Table
+
+CLEAN = "site,größe,n\nZürich,1.5,3\nBern,-1234.25,1200\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+SAVED_AS = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "decomposed accents": CLEAN.replace("ö", "o\u0308"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": SEMICOLONS,
+    "declared delimiter": "sep=;\n" + SEMICOLONS,
+    "thousands": SEMICOLONS.replace("1234,25", "1.234,25"),
+    "quoted thousands": CLEAN.replace("-1234.25", '"-1,234.25"'),
+    "minus sign": CLEAN.replace("-", "\u2212"),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
+    "title": "Survey\n" + CLEAN,
+    "padded title": "Survey,,\nMade,2024,\n,,\n" + CLEAN,
+    "title with commas": "Survey, north, spring\n\n" + CLEAN,
+    "comma in a title over semicolons": "Survey, north, spring\n" + SEMICOLONS,
+    "spaces": CLEAN.replace(",", " , "),
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "unnamed index": CLEAN.replace("site", ""),
+    "line break in a cell": CLEAN.replace("Bern", '"Bern,\nOst"'),
+    "empty unused cell": CLEAN.replace("Zürich", ""),
+}
+
+
+@pytest.mark.parametrize("content", SAVED_AS.values(), ids=SAVED_AS)
+def test_every_way_to_save_a_table_gives_the_same_numbers(write, content):
+    file = DataFile(write("a.csv", content))
+    np.testing.assert_array_equal(file.read("größe"), np.array([1.5, -1234.25]), strict=True)
+    np.testing.assert_array_equal(file.read("n"), np.array([3, 1200]), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("y\n1,5\n2,25\n", {}, [1.5, 2.25]),
+        ("Title\ny\n1.5\n2\n\n", {}, [1.5, 2]),
+        ("# y,x\n1.234,1\n2.345,2\n", {}, [1.234, 2.345]),
+        ("x;y\n0,5;1,234\n1;2,345\n", {}, [1.234, 2.345]),
+        ("x;y\n1;1.234\n2;2.345\n", {"decimal": ","}, [1234, 2345]),
+        ("x;y\n1;1.234\n2;2.345\n", {"decimal": "."}, [1.234, 2.345]),
+        ("x,y\n1,TRUE\n2,false\n", {}, [1, 0]),
+        ("y,2020,2021\n1,2,3\n4,5,6\n", {}, [1, 4]),
+        ("x,y,note\n1,2,\n3,4,\n5,6,\n", {}, [2, 4, 6]),
+        ("a,b\nx,y\n1,2\n", {"header_row": 2}, [2]),
+        ("x y\n1 2\n", {"delimiter": " "}, [2]),
+    ],
+)
+def test_layouts_and_options(write, content, options, expected):
+    assert DataFile(write("a.csv", content), **options).read("y").tolist() == expected
+
+
+def test_integers_past_32_bits_become_floats(write):
+    column = DataFile(write("a.csv", "y\n1\n3000000000\n")).read("y")
+    np.testing.assert_array_equal(column, np.array([1.0, 3e9]), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1,2\n\n3,\n", "row 4, column 'y': the empty cell has no value"),
+        ("x,y\n1,NA\n3,4\n", "row 2, column 'y': 'NA' has no value"),
+        ("x,y\nNA,NA\n3,4\n", "row 2, column 'y': 'NA' has no value"),
+        ("x,y\n1,2\n3,4 kg\n", "row 3, column 'y': '4 kg' is not a number"),
+        ("x,y\n1,1_000\n", "'1_000' is not a number"),
+        ("y\n1\n\n2\n3\n", "row 3, column 'y': the cell is empty"),
+        ("x;y\n1;1.234\n2;5\n", "row 2, column 'y': '1.234' is ambiguous"),
+        ('x,y\n1,"1,234"\n2,5\n', "'1,234' is ambiguous"),
+        ("x;y\n0,5;1.234\n2;5\n", "'1.234' is ambiguous"),
+        ("x;y\n1;1,5\n2;2.5\n3;3,5\n", "row 3, column 'y': '2.5' does not use"),
+        ("x,y\n1,2\n3,4,5\n6,7\n", "row 3: found 3 cell"),
+        ("x,y,z\n1,2,3\n4,5\n6,7,8\n", "row 3: found 2 cell"),
+        ("x,y\n1,2,5\n3,4,5\n", "found 3 cell"),
+        ('y,x\n1,a\n2,"b\n3,c\n', "row 3: a quotation mark"),
+        ("x,y\na,1\nb,2\nTotal,3\n", "row 4: 'Total' looks like a summary"),
+        ("y,y\n1,2\n", "more than one column named 'y'"),
+        ("1,2\n3,4\n", "expected the columns' names"),
+        ("x,Y\n1,2\n", "Did you mean 'Y'"),
+        ("x,y\n", "has no data"),
+        ("", "has no data"),
+        (b"PK\x03\x04\x14\0\0\0\x08\0 a workbook, which is a zip file", "not a text file"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_its_place(write, content, message):
+    with pytest.raises(ValueError, match=message):
+        DataFile(write("a.csv", content)).read("y")
+
+
+def test_another_code_page_is_asked_for_not_guessed(write):
+    path = write("a.csv", "x,вес\n1,2\n".encode("cp1251"))
+    with pytest.raises(ValueError, match="not UTF-8.*encoding"):
+        DataFile(path).read("вес")
+    assert DataFile(path, encoding="cp1251").read("вес").tolist() == [2]
+
+
+def test_a_file_past_the_limit_is_refused(write, monkeypatch):
+    monkeypatch.setattr(data, "MAX_DATA_BYTES", 10)
+    with pytest.raises(ValueError, match="larger than the limit"):
+        DataFile(write("a.csv", CLEAN))
+
+
+@given(
+    rows=st.lists(
+        st.tuples(st.text('ab ,;\t"é', max_size=6), st.floats(allow_nan=False), st.floats(-9, 9)),
+        min_size=1,
+        max_size=6,
+    ),
+    dialect=st.sampled_from([(",", "."), ("\t", "."), (";", ",")]),
+)
+def test_written_tables_read_back(rows, dialect):
+    delimiter, mark = dialect
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    writer.writerow(["label", "x", "y"])
+    for label, *values in rows:
+        writer.writerow([label, *(f"{value:.17e}".replace(".", mark) for value in values)])
+    table = Table(text.getvalue(), "a.csv")
+    assert table.read("x").tolist() == [row[1] for row in rows]
+    assert table.read("y").tolist() == [row[2] for row in rows]
+
+
+@given(st.text('xy1,;.\t"\n -', max_size=30))
+def test_any_text_gives_columns_or_a_message_that_names_the_file(text):
+    try:
+        table = Table(text, "a.csv")
+        assert len({len(table.read(name)) for name in table.names}) <= 1
+    except ValueError as error:
+        assert str(error).startswith("a.csv")
+
+
+def test_stan_json(write):
+    content = '{"N": 2, "s": 2.0, "X": [[1, 2], [3, 4]], "y": [1, "-Inf"], "note": "é"}'
+    file = DataFile(write("a.json", content.encode("utf-16")))
+    assert type(file.read("N")) is int
+    np.testing.assert_array_equal(file.read("s"), np.array(2.0), strict=True)
+    np.testing.assert_array_equal(file.read("X"), np.array([[1, 2], [3, 4]]), strict=True)
+    assert file.read("y").tolist() == [1, -np.inf]
+
+
+@given(st.lists(st.tuples(st.floats(allow_nan=False), st.floats(allow_nan=False)), min_size=1))
+def test_written_json_reads_back(rows):
+    np.testing.assert_array_equal(StanJson(json.dumps({"y": rows}), "a.json").read("y"), rows)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"y": [[1, 2], [3, null]]}', r"y\[1\]\[1\] has no value"),
+        ('{"y": [1, NaN]}', r"y\[1\] has no value"),
+        ('{"y": [1, "2"]}', r'y\[1\] is "2", not a number'),
+        ('{"y": [[1, 2], [3]]}', "rectangular"),
+        ('{"y": 1, "y": 2}', "'y' twice"),
+        ('{"y": [1,\n2,]}', "line 2.*not valid JSON"),
+        ('[{"y": 1}]', "one object of named values"),
+        pytest.param('{"y": ' + "[" * 40 + "]" * 40 + "}", "nested more than 32", id="deep"),
+        pytest.param('{"y": ' + "[" * 100_000, "nested more than 32", id="very deep"),
+    ],
+)
+def test_bad_json_is_refused_with_its_place(write, content, message):
+    with pytest.raises(ValueError, match=message):
+        DataFile(write("a.json", content)).read("y")
+
+
+@pytest.fixture
+def untidy(write):
+    return DataFile(write("a.csv", "label,x,y,gappy\na,1,2,\nb,3,4,5\n"))
+
+
+def test_only_used_columns_are_passed_on(untidy):
+    used = used_data(untidy, lambda data: data["x"].sum() + data.get("weight", 1))
+    assert type(used) is dict
+    assert list(used) == ["x"]
+    assert type(used["x"]) is np.ndarray
+
+
+@pytest.mark.parametrize("use", [lambda d: d["gappy"], lambda d: d.get("gappy"), lambda d: {**d}])
+def test_a_bad_column_is_an_error_however_it_is_used(untidy, use):
+    with pytest.raises(ValueError, match="row 2, column"):
+        used_data(untidy, use)
+
+
+@pytest.mark.parametrize("use", [len, lambda data: jax.tree.map(np.sqrt, data), lambda data: 1 / 0])
+def test_all_sound_columns_are_passed_on_when_the_trace_cannot_tell(untidy, use):
+    assert set(used_data(untidy, use)) == {"x", "y"}
