@@ -88,7 +88,8 @@ def max_ess_cut(series: Any) -> Any:
     """The number of leading values to drop so that the rest has the largest ESS (Chodera 2016).
 
     About 100 evenly spaced cuts are tried, and as many again spaced geometrically from the start.
-    The last cut tried, near the end, is the answer when none leaves only finite values.
+    The last cut tried, near the end, is the answer when none leaves only finite values. The rule
+    can keep one or two wild values, as here, since they hide the correlation of the rest.
 
     >>> int(max_ess_cut(np.r_[np.full(10, 50.0), np.tile([1.0, -1.0], 45)]))
     9

@@ -33,8 +33,7 @@ def expectation(f: Callable[[Any], Any], draws: Any) -> Expectation:
     """Average ``f`` over a pytree of ``(chain, draw, ...)`` arrays."""
     if not callable(f):
         raise TypeError(f"f must be a function of one position, such as lambda x: x**2; got {f!r}.")
-    wide = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(draws))
-    wide = wide or any(leaf.dtype in (np.int64, np.uint64) for leaf in jax.tree.leaves(draws))
+    wide = any(leaf.dtype in (np.float64, np.int64, np.uint64) for leaf in jax.tree.leaves(draws))
     try:
         with jax.enable_x64(True) if wide else nullcontext():
             values = _evaluate(f, draws)
@@ -66,9 +65,8 @@ def _evaluate(f: Callable[[Any], Any], draws: Any) -> Any:
     batch = min(batch, _LARGEST_BATCH)
     batched = jax.jit(jax.vmap(lambda position: jax.tree.map(jnp.asarray, f(position))))
     values: list[np.ndarray] = []
-    for start in range(0, total, batch):
-        # The last batch overlaps the one before, so that a single shape is compiled.
-        start = min(start, total - batch)
+    # The last batch overlaps the one before, so that a single shape is compiled.
+    for start in [*range(0, total - batch, batch), total - batch]:
         index = np.divmod(np.arange(start, start + batch), length)
         positions = jax.tree.structure(draws).unflatten([leaf[index] for leaf in leaves])
         results, structure = jax.tree.flatten(batched(positions))

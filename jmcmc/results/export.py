@@ -145,7 +145,8 @@ def _dataset(
             _unused(f"{name}_dim_{axis}", taken) for axis in range(array.ndim - 2)
         ]
         for dim, size in zip(own, array.shape[2:], strict=True):
-            coords[dim] = labels.get(dim, np.arange(size))
+            labelled = dim in labels and len(labels[dim]) == size
+            coords[dim] = labels[dim] if labelled else np.arange(size)
         attrs = {} if name == original else {ORIGINAL_NAME: original}
         variables[name] = ((*_SAMPLE_DIMS, *own), np.asarray(array), attrs)
     return xr.Dataset(variables, coords, _attributes(run))

@@ -104,6 +104,9 @@ class Run:
         ``dims`` names a variable's axes after chain and draw, as ``{"theta": ["school"]}``, and
         ``coords`` labels them, as ``{"school": ["A", "B"]}``. Nested names join with ``.``, and
         a bare array is ``x``. A ``/`` becomes ``_``, and ``chain`` and ``draw`` gain a final ``_``.
+
+        Booleans stay boolean. ArviZ 1.x cannot take their quantiles, so leave them out of
+        ``arviz.summary`` with ``var_names``, or derive them as floats.
         """
         self._require_draws("to_arviz")
         return export.to_arviz(self, coords, dims)
