@@ -42,6 +42,11 @@ STRATEGIES = {
     "coupled_chains": "CoupledChains",
 }
 CONSTRAINTS = ("positive", "interval", "ordered", "simplex")
+# A config has no positional arguments, so these get names.
+_RESHAPED: dict[str, Callable[..., Any]] = {
+    "gibbs": lambda blocks, scan="systematic": jmcmc.Gibbs(blocks, scan=scan),
+    "cycle": lambda kernels: jmcmc.Cycle(*kernels),
+}
 _FUNCTION_ARGUMENTS = ("propose", "log_q", "draw", "step")
 
 
@@ -62,8 +67,7 @@ class KernelReader:
             "blocks": partial(self._blocks, arguments),
             "kernels": partial(self._several, arguments),
         }
-        factory = {"gibbs": _gibbs, "cycle": _cycle}.get(name) or getattr(jmcmc, KERNELS[name])
-        kernel = arguments.build(factory, readers)
+        kernel = arguments.build(_RESHAPED.get(name) or getattr(jmcmc, KERNELS[name]), readers)
         if name == "conditional":
             self.conditional_draws.append(function("draw", arguments.values["draw"]))
         return kernel
@@ -83,14 +87,6 @@ class KernelReader:
         if not isinstance(value, list):
             raise section.error(f'{key} must be a list, such as ["hmc", "random_walk"].')
         return [self.read(section, f"{key}.{at}", item) for at, item in enumerate(value, 1)]
-
-
-def _gibbs(blocks: dict[Any, Any], scan: str = "systematic") -> Any:
-    return jmcmc.Gibbs(blocks, scan=scan)
-
-
-def _cycle(kernels: list[Any]) -> Any:
-    return jmcmc.Cycle(*kernels)
 
 
 def _adaptation(section: Section, key: str, value: Any) -> Any:

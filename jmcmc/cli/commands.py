@@ -5,6 +5,8 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import jax
+
 import jmcmc
 from jmcmc.cli.choices import read_burn_in, read_strategy
 from jmcmc.cli.config import Section, read_config
@@ -15,6 +17,8 @@ from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
 from jmcmc.cli.text import require_file
 from jmcmc.cli.user_code import UserCode
 from jmcmc.errors import suggest, whole_number
+from jmcmc.results.report import write_csv, write_report
+from jmcmc.results.summary import summarise_file
 
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _TABLE_KEYS = {
@@ -24,6 +28,7 @@ _TABLE_KEYS = {
     ),
     "compare": ("budget", "replicates", "seed", "truth", "f", "precision"),
 }
+_RESUME = "Call it again, without --overwrite, to resume it."
 _SWITCHES = ("save_burn_in", "progress")
 
 
@@ -39,25 +44,30 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
     folder = OutputFolder(options.out, "run")
     with folder.claim(options.overwrite, draws):
         result = _sample(arguments, folder)
-        folder.write("posterior.nc", result.save)
+        if not result.complete and _draws_kept(result) == 0:
+            console.say(f"The run was interrupted before its first draw. {_RESUME}")
+            return INTERRUPTED
+        if result.draws is not None:
+            folder.write("posterior.nc", result.save)
         summary = result.summary()
         facts = {
             "config": config.path.name,
             "seed": result.seed,
             "precision": precision,
-            "burn-in": result.burn_in,
+            "draws from each chain": f"{_draws_kept(result):,}",
+            "burn-in": f"{result.burn_in:,}",
             "converged": "not checked" if result.converged is None else result.converged,
             "complete": result.complete,
-            "transitions": result.cost.transitions,
+            "transitions": f"{result.cost.transitions:,}",
         }
-        figures = {} if arguments.get("keep") == "summary" else {"Draws": result.plot()}
+        figures = {} if result.draws is None else {"Draws": result.plot()}
         _write_tables(folder, "summary", summary, figures, result.warnings, facts)
         if result.complete:
             folder.note_finished(draws)
     _print_result(console, summary, result.warnings)
     console.say(f"\nSeed {result.seed}, burn-in {result.burn_in:,}. Results are in {folder.path}")
     if not result.complete:
-        console.say("The run was interrupted. Call it again, without --overwrite, to resume it.")
+        console.say(f"The run was interrupted. {_RESUME}")
     return 0 if result.complete else INTERRUPTED
 
 
@@ -87,8 +97,6 @@ def compare(options: Namespace, code: UserCode, console: Console) -> int:
 
 def summary(options: Namespace, _: UserCode, console: Console) -> int:
     """``jmcmc summary``."""
-    from jmcmc.results.summary import summarise_file
-
     require_file(options.file)
     console.table(summarise_file(options.file), shorten=False)
     return 0
@@ -130,6 +138,12 @@ def _sample(arguments: dict[str, Any], folder: OutputFolder) -> Any:
         raise
 
 
+def _draws_kept(result: Any) -> int:
+    if result.draws is not None:
+        return jax.tree.leaves(result.draws)[0].shape[1]
+    return 0 if result.moments is None else result.moments.count
+
+
 def _quantity(table: Section, code: UserCode, init: Any) -> Any:
     """The function whose mean is estimated: a user's, one parameter, or the position itself."""
     name = table.values.get("f")
@@ -150,8 +164,6 @@ def _write_tables(
     warnings: list[str],
     facts: dict[str, Any],
 ) -> None:
-    from jmcmc.results.report import write_csv, write_report
-
     folder.write(f"{name}.csv", partial(write_csv, table))
     report = partial(
         write_report,
@@ -159,7 +171,7 @@ def _write_tables(
         tables={name.capitalize(): table},
         figures=figures,
         warnings=warnings,
-        facts=facts,
+        facts={name: str(fact) for name, fact in facts.items()},
     )
     folder.write("report.html", report)
 

@@ -126,7 +126,8 @@ def read_config(path: Path) -> Section:
     except RecursionError:
         raise too_deep(path) from None
     except tomllib.TOMLDecodeError as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}.{_advice(text, error)}") from None
+        advice = " It is not UTF-8, which may be why." * guessed + _advice(text, error)
+        raise ConfigError(f"{path} is not valid TOML: {error}.{advice}") from None
     check_nesting(values, path)
     if guessed and not repr(values).isascii():
         raise ConfigError(

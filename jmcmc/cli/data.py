@@ -13,6 +13,11 @@ from jmcmc.cli.tables import Table
 from jmcmc.cli.text import MAX_DATA_BYTES, read_text
 from jmcmc.errors import suggest, whole_number
 
+_NOT_UTF8 = (
+    " The file is not UTF-8 and was read as cp1252. If it is in another code page, "
+    'give the data option encoding, such as encoding = "cp1250".'
+)
+
 
 class DataError(ValueError):
     """The model asked for something that the data file cannot give."""
@@ -35,7 +40,8 @@ class DataFile:
             raise ValueError(f'delimiter must be one character, such as ";"; got {delimiter!r}.')
         if header_row is not None:
             whole_number("header_row", header_row, 1)
-        text, self._guessed = read_text(path, MAX_DATA_BYTES, encoding)
+        text, guessed = read_text(path, MAX_DATA_BYTES, encoding)
+        self._encoding_advice = _NOT_UTF8 if guessed else ""
         self._path = path
         self._source: Table | StanJson
         if path.suffix.lower() != ".json":
@@ -43,7 +49,10 @@ class DataFile:
         elif delimiter or decimal or header_row:
             raise ValueError("delimiter, decimal and header_row are not for JSON. Remove them.")
         else:
-            self._source = StanJson(text, path)
+            try:
+                self._source = StanJson(text, path)
+            except ValueError as error:  # in some code pages, a letter's second byte is a backslash
+                raise ValueError(f"{error}{self._encoding_advice}") from None
         self.names = self._source.names
 
     def read(self, name: str) -> Any:
@@ -56,14 +65,12 @@ class DataFile:
             raise DataError(str(error)) from None
 
     def _no_such(self, name: str) -> str:
-        alike = [known for known in self.names if known.lower() == str(name).lower()]
+        alike = [known for known in self.names if known.casefold() == str(name).casefold()]
         advice = f"Did you mean {alike[0]!r}?" if alike else suggest(name, self.names)
-        if self._guessed:
-            advice += (
-                " The file is not UTF-8 and was read as cp1252: if names look wrong, "
-                'give the data option encoding, such as encoding = "cp1250".'
-            )
-        return f"{self._path} has nothing named {name!r}. {advice} {self._source.hint}".strip()
+        advice += self._encoding_advice
+        if isinstance(self._source, Table):
+            advice += f" {self._source.header_advice(name)}"
+        return f"{self._path} has nothing named {name!r}. {advice}"
 
 
 class _Recorder(Mapping[str, Any]):

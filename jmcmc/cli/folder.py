@@ -9,6 +9,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from jmcmc.results.files import replacing
+
 RESULTS = {
     "run": ("posterior.nc", "summary.csv", "report.html"),
     "compare": ("comparison.csv", "report.html"),
@@ -58,20 +60,14 @@ class OutputFolder:
             shutil.rmtree(self._replaced, ignore_errors=True)
 
     def write(self, name: str, writer: Callable[[Path], Any]) -> None:
-        """Write a result so that it appears whole or not at all."""
-        partial = self._private / name
-        try:
-            writer(partial)
-            partial.replace(self.path / name)
-        finally:
-            partial.unlink(missing_ok=True)
+        """Write a result. From here on, the results that it replaces are not put back."""
+        writer(self.path / name)
         self._written = True
 
     def note_finished(self, draws: int) -> None:
         """Record how many draws a chain the finished result has."""
-        partial = self._note.with_suffix(".partial")
-        partial.write_text(json.dumps({"command": self._command, "finished_draws": draws}))
-        partial.replace(self._note)
+        with replacing(self._note) as partial:
+            partial.write_text(json.dumps({"command": self._command, "finished_draws": draws}))
 
     def has_checkpoint(self) -> bool:
         """Whether an earlier call left something to resume."""

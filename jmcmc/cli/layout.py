@@ -54,6 +54,7 @@ class Layout(NamedTuple):
     header_line: int
     names: list[str]
     rows: list[Row]
+    titles: list[Row]
 
 
 def find_table(text: str, path: Path, delimiter: str | None, header_row: int | None) -> Layout:
@@ -76,7 +77,8 @@ def find_table(text: str, path: Path, delimiter: str | None, header_row: int | N
         )
     names = [clean_name(cell) for cell in header.cells[: header.filled[-1] + 1]]
     names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes it
-    layout = Layout(delimiter, header.line, names, body)
+    layout = Layout(delimiter, header.line, names, body, rows[:at])
+    _check_titles(layout, path)
     _check_widths(layout, len(header.cells), path)
     _check_gaps(layout, path)
     _check_totals(layout, path)
@@ -141,6 +143,17 @@ def _find_header(rows: list[Row]) -> int:
         if not row.is_words and len(row.filled) >= width:
             break
     return wide[0]
+
+
+def _check_titles(layout: Layout, path: Path) -> None:
+    """Refuse to skip what looks like data, as when one table is pasted under another."""
+    for row in layout.titles:
+        if len(row.filled) > 1 and _is_numbers(row):
+            raise ValueError(
+                f"{path}, row {row.line}: found numbers above the header in row "
+                f"{layout.header_line}. Keep one table in a file, or skip them with the data "
+                f"option header_row = {layout.header_line}."
+            )
 
 
 def _check_widths(layout: Layout, header_cells: int, path: Path) -> None:

@@ -10,7 +10,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"}
 _TRUTH = {"true": "1", "false": "0"}
 _SPELLING = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None}
-)
+) | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms of ASCII
 _INT32_MAX = np.iinfo(np.int32).max
 
 

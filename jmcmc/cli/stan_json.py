@@ -15,8 +15,6 @@ _INFINITIES = {f"{sign}{word}" for sign in ("", "+", "-") for word in ("inf", "i
 class StanJson:
     """Named numbers and arrays. A bad value raises ``ValueError`` when its variable is read."""
 
-    hint = ""
-
     def __init__(self, text: str, path: Path) -> None:
         self._path = path
         try:

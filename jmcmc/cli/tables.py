@@ -7,6 +7,7 @@ import numpy as np
 
 from jmcmc.cli import numbers
 from jmcmc.cli.layout import find_table
+from jmcmc.cli.text import clean_name
 
 
 class Table:
@@ -24,8 +25,18 @@ class Table:
         self._decimal = decimal
         self._layout = find_table(text, path, delimiter, header_row)
         self.names = list(dict.fromkeys(name for name in self._layout.names if name))
-        self.hint = (
-            f"The names were taken from row {self._layout.header_line}; the data options "
+
+    def header_advice(self, name: str) -> str:
+        """Say where the names came from, for a model that asks for one that is not there."""
+        line = self._layout.header_line
+        for title in self._layout.titles:
+            if name in map(clean_name, title.cells):
+                return (
+                    f"Row {title.line} has that name, but was taken for a title because row {line} "
+                    f"holds no numbers. Mend or delete row {line}."
+                )
+        return (
+            f"The names were taken from row {line}; the data options "
             "header_row and delimiter change how the file is split."
         )
 

@@ -20,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Byte by byte, so that one stray byte does not spoil the rest of a UTF-8 file.
+_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -52,7 +54,7 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> Text:
                 f"{path} is not valid {known} at byte {error.start:,}. Save it again as UTF-8."
             ) from None
         # Digits and separators are the same in every code page; only names can come out wrong.
-        content, guessed = raw.decode("cp1252", errors="replace"), True
+        content, guessed = raw.decode(errors="surrogateescape").translate(_CP1252), True
     content = content.lstrip("\ufeff").rstrip("\0\x1a")  # padding, and DOS's end-of-file mark
     if "\0" in content:
         raise ValueError(

@@ -1,6 +1,7 @@
 """The commands from end to end."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from scipy.special import gammaln, softmax
 
 import jmcmc
+from jmcmc.results.run import Run
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 MODEL = "def logdensity(position, data):\n    return -0.5 * ((data['y'] - position['mu'])**2).sum()"
@@ -92,9 +94,7 @@ def test_an_interrupted_run_is_written_and_resumes(run, monkeypatch):
     sample = jmcmc.sample
 
     def interrupted(*, draws=250, **arguments):
-        result = sample(draws=20, **arguments)
-        object.__setattr__(result, "complete", False)
-        return result
+        return replace(sample(draws=20, **arguments), complete=False)
 
     with monkeypatch.context() as patch:
         patch.setattr(jmcmc, "sample", interrupted)
@@ -102,6 +102,13 @@ def test_an_interrupted_run_is_written_and_resumes(run, monkeypatch):
     assert saved().shape == (64, 20)
     assert run()[0] == run("--seed", 1, out="unbroken")[0] == 0
     np.testing.assert_array_equal(saved(), saved(out="unbroken"))
+
+
+def test_an_interrupt_in_burn_in_writes_no_result(run, monkeypatch):
+    empty = Run(draws={"mu": np.empty((64, 0))}, complete=False)
+    monkeypatch.setattr(jmcmc, "sample", lambda draws=250, **_: empty)
+    assert run()[0] == 130
+    assert not Path("out/posterior.nc").exists()
 
 
 def test_a_fault_met_while_sampling_names_its_line(run, write):
