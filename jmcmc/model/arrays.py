@@ -1,0 +1,77 @@
+"""Helpers that let one formula serve NumPy on the host and JAX inside a compiled program."""
+
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any
+PyTree = Any
+
+
+def namespace(*values: PyTree) -> Any:
+    """NumPy, unless a value is being traced: outside ``jit`` every JAX operation compiles."""
+    return jnp if is_traced(values) else np
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def default_float() -> np.dtype:
+    """float64 where JAX has it turned on, and otherwise float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether this is a list, perhaps nested, that was typed in place of an array."""
+    if not isinstance(node, list) or not node:
+        return False
+    return all(isinstance(item, Number | np.bool_) or is_number_list(item) for item in node)
+
+
+def as_arrays(tree: PyTree, what: str) -> PyTree:
+    """Make every leaf an array of a type that JAX holds; a list of numbers is one array."""
+    return jax.tree.map(lambda leaf: as_array(leaf, what), tree, is_leaf=is_number_list)
+
+
+def as_array(value: Any, what: str) -> Array:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{what} holds a ragged list; give its rows one length.") from error
+    if array.dtype.kind not in "biu" and not is_float(array.dtype):
+        raise TypeError(f"{what} must hold real numbers or arrays of them; got {value!r}.")
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype == array.dtype:
+        return array
+    narrowed = array.astype(dtype)
+    if array.dtype.kind in "iu" and not np.array_equal(narrowed, array):
+        raise ValueError(
+            f"{what} holds integers too large for {dtype}. Make them floats, or turn on 64-bit "
+            'types with jax.config.update("jax_enable_x64", True).'
+        )
+    return narrowed
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+def signature(tree: PyTree) -> tuple[Any, ...]:
+    """A hashable record of a pytree's structure, shapes and types."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """``where`` on whole pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

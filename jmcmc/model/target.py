@@ -1,0 +1,91 @@
+"""The distribution as a kernel sees it: a log density over flat, unconstrained points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jmcmc.model.arrays import Array, PyTree, is_number_list
+from jmcmc.model.blocks import Block
+from jmcmc.model.layout import Layout, Point
+from jmcmc.model.names import named_leaves
+from jmcmc.model.tracing import explained
+
+
+@dataclass(frozen=True)
+class Target:
+    """``logdensity`` includes the Jacobian, and stays the joint density inside a block."""
+
+    layout: Layout
+    logdensity: Callable[[Point], Array]
+    # The user's whole position, with this target's values set to the given point.
+    whole_position: Callable[[Point], PyTree]
+    # Empty, or the data: what users' functions take after their other arguments.
+    arguments: tuple[PyTree, ...] = ()
+    block_names: Any = None
+
+    @classmethod
+    def of(cls, function: Callable[..., Array] | None, layout: Layout, data: PyTree) -> "Target":
+        arguments = () if data is None else (data,)
+
+        def logdensity(point: Point) -> Array:
+            if function is None:
+                return jnp.zeros((), layout.dtype)
+            with explained("logdensity"):
+                value = _scalar(function(layout.unflatten(point), *arguments))
+            value = value.astype(jnp.promote_types(value.dtype, layout.dtype))
+            return value + layout.log_jacobian(point) if layout.is_constrained else value
+
+        return cls(layout, logdensity, layout.unflatten, arguments)
+
+    def restrict(self, block: Block, point: Point) -> "Target":
+        """The target over one block, with the other values held at ``point``."""
+        if block.names is None:
+            return self
+        return Target(
+            block.layout,
+            lambda values: self.logdensity(block.put(point, values)),
+            lambda values: self.whole_position(block.put(point, values)),
+            self.arguments,
+            block.names,
+        )
+
+    def value_and_gradient(self, real: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda values: self.logdensity(Point(values, None)))(real)
+
+    def conform(self, returned: PyTree, source: str) -> PyTree:
+        """Check that a user's function returned this target's structure and shapes."""
+        layout = self.layout
+        if isinstance(self.block_names, tuple) and isinstance(returned, tuple | list):
+            if len(returned) == len(self.block_names):
+                returned = dict(zip(self.block_names, returned, strict=True))
+        elif isinstance(returned, dict) and list(returned) == [self.block_names]:
+            returned = returned[self.block_names]
+        returned = jax.tree.map(jnp.asarray, returned, is_leaf=is_number_list)
+        shapes = [value.shape for value in jax.tree.leaves(returned)]
+        if jax.tree.structure(returned) != layout.structure or shapes != [
+            leaf.shape for leaf in layout.leaves
+        ]:
+            expected = {leaf.name: leaf.shape for leaf in layout.leaves}
+            got = {name: value.shape for name, value in named_leaves(returned).items()}
+            raise ValueError(
+                f"{source} must return values shaped like those it updates: "
+                f"expected {expected}, got {got}."
+            )
+        return returned
+
+
+def _scalar(value: Any) -> Array:
+    if value is None or isinstance(value, tuple | list | dict):
+        raise TypeError(f"logdensity must return one number; it returned {type(value).__name__}.")
+    array = jnp.asarray(value)
+    if array.size != 1:
+        raise ValueError(
+            f"logdensity must return a scalar; it returned shape {array.shape}. "
+            "Sum the terms with jnp.sum."
+        )
+    if jnp.iscomplexobj(array) or array.dtype == bool:
+        raise TypeError(f"logdensity must return a real number; it returned {array.dtype}.")
+    return array.reshape(())

@@ -1,0 +1,138 @@
+"""The loop over steps and the vmap over chains, which every runner shares.
+
+States and records have the chain axis last, so that a CPU's vector lanes hold different chains.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jmcmc.kernels.base import Tally
+from jmcmc.kernels.noise import pool_sizes
+from jmcmc.model.arrays import Array, PyTree
+from jmcmc.runners.bulk_noise import chain_axes, make_tile, noise_of
+
+# Noise is made this many values at a time: enough to amortise the call, and still in cache.
+_TILE_VALUES = 2**15
+
+
+class Ticks(NamedTuple):
+    """A transition of varying length, cut into equal ticks so that no chain waits for another."""
+
+    begin: Callable[[PyTree, PyTree], PyTree]  # state, noise -> progress
+    tick: Callable[[PyTree, PyTree], PyTree]  # state, progress -> progress
+    is_done: Callable[[PyTree], Array]
+    finish: Callable[[PyTree, PyTree], tuple[PyTree, Tally]]  # state, progress
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """One chain's step: its noise, its transition, and what is recorded of a state."""
+
+    noise: PyTree
+    transition: Callable[[PyTree, PyTree], tuple[PyTree, Tally]]
+    record: Callable[[PyTree], PyTree]
+    ticks: Ticks | None = None
+
+
+class Span(NamedTuple):
+    """Take ``steps`` steps from number ``first``; record after ``due`` and then every ``thin``."""
+
+    first: Any
+    steps: Any
+    due: Any
+    thin: Any
+
+
+class Carry(NamedTuple):
+    states: PyTree
+    tally: dict[str, Array]
+    records: PyTree
+    slot: Array
+    due: Array
+
+
+def tile_steps(noise: PyTree, chains: int) -> int:
+    return max(2, min(512, _TILE_VALUES // (chains * sum(pool_sizes(noise).values()))))
+
+
+def write(records: PyTree, record: PyTree, slot: Array) -> PyTree:
+    return jax.tree.map(
+        lambda rows, row: lax.dynamic_update_index_in_dim(
+            rows, row, slot, 0, allow_negative_indices=False
+        ),
+        records,
+        record,
+    )
+
+
+def row(arrays: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(
+        lambda rows: lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False),
+        arrays,
+    )
+
+
+def advance(
+    stepper: Stepper, states: PyTree, keys: Array, span: Span, capacity: int
+) -> tuple[PyTree, PyTree, Tally]:
+    """Run a block of chains over a span that holds at most ``capacity`` records.
+
+    Returns the final states, records shaped ``(capacity, ..., chain)``, and each chain's tally.
+    The span's numbers may be traced, so one compiled program serves every span.
+    """
+    from jmcmc.runners.unsynchronised import TICK_TILE_STEPS, run_tile_in_ticks
+
+    chains = keys.shape[-1]
+    tile = TICK_TILE_STEPS if stepper.ticks else tile_steps(stepper.noise, chains)
+    constant: dict[str, int] = {}
+
+    def one_chain(state: PyTree, noise: PyTree) -> tuple[PyTree, dict[str, Array]]:
+        state, tally = stepper.transition(state, noise)
+        constant.update({k: v for k, v in tally._asdict().items() if isinstance(v, int)})
+        return state, {k: v for k, v in tally._asdict().items() if k not in constant}
+
+    step = jax.vmap(one_chain, (-1, chain_axes(stepper.noise)), -1)
+    record = jax.vmap(stepper.record, -1, -1)
+
+    def run_tile(carry: Carry, noise: list[Array], length: Array) -> Carry:
+        def take_step(index: Array, inner: PyTree) -> PyTree:
+            states, tally = step(inner[0], noise_of(stepper.noise, row(noise, index)))
+            return states, {name: total + tally.get(name, 0) for name, total in inner[1].items()}
+
+        def run_to_record(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
+            index, carry = loop
+            stop = jnp.minimum(length, carry.due)
+            states, tally = lax.fori_loop(index, stop, take_step, (carry.states, carry.tally))
+            # A record written before it is due is overwritten when it is.
+            records = write(carry.records, record(states), carry.slot)
+            reached = (stop == carry.due).astype(jnp.int32)
+            due = carry.due + reached * span.thin
+            return stop, Carry(states, tally, records, carry.slot + reached, due)
+
+        return lax.while_loop(lambda loop: loop[0] < length, run_to_record, (jnp.int32(0), carry))[1]
+
+    def next_tile(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        done, carry = loop
+        noise = make_tile(stepper.noise, keys, span.first + done.astype(jnp.uint32), tile)
+        length = jnp.minimum(tile, span.steps - done)
+        if stepper.ticks:
+            carry = run_tile_in_ticks(stepper, carry, noise, length, span.thin)
+        else:
+            carry = run_tile(carry, noise, length)
+        return done + length, carry._replace(due=carry.due - length)
+
+    carry = Carry(
+        states,
+        {name: jnp.zeros(chains, jnp.int32) for name in Tally._fields},
+        jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), record(states)),
+        jnp.int32(0),
+        jnp.int32(span.due),
+    )
+    _, carry = lax.while_loop(lambda loop: loop[0] < span.steps, next_tile, (jnp.int32(0), carry))
+    totals = {k: total + constant.get(k, 0) * span.steps for k, total in carry.tally.items()}
+    return carry.states, carry.records, Tally(**totals)
