@@ -68,9 +68,9 @@ def _evaluate(f: Callable[[Any], Any], draws: Any) -> Any:
     # The last batch overlaps the one before, so that a single shape is compiled.
     for start in [*range(0, total - batch, batch), total - batch]:
         index = np.divmod(np.arange(start, start + batch), length)
-        positions = jax.tree.structure(draws).unflatten([leaf[index] for leaf in leaves])
+        positions = jax.tree.unflatten(jax.tree.structure(draws), [x[index] for x in leaves])
         results, structure = jax.tree.flatten(batched(positions))
         values = values or [np.empty((chains, length, *x.shape[1:]), x.dtype) for x in results]
         for value, result in zip(values, results, strict=True):
             value[index] = np.asarray(result)
-    return structure.unflatten(values)
+    return jax.tree.unflatten(structure, values)

@@ -66,11 +66,12 @@ def trace_figure(run: "Run", most: int = 8) -> "Figure":
         len(shown), 2, squeeze=False, sharey="row", gridspec_kw={"width_ratios": [5, 1]}
     )
     for (trace, side), (name, index) in zip(grid, shown, strict=True):
-        kept = arrays[name][:, :, *index]
+        element: Any = (..., *index)
+        kept = arrays[name][element]
         _trace(trace, kept, run.burn_in + run.thin * np.arange(1, kept.shape[1] + 1))
         if name in burn_in and (length := burn_in[name].shape[1]):
             steps = np.linspace(0, run.burn_in, length + 1)[1:]
-            _trace(trace, burn_in[name][:, :, *index], steps)
+            _trace(trace, burn_in[name][element], steps)
             trace.axvspan(0, run.burn_in, color="0.93", zorder=0)
         _histogram(side, kept)
         label = f"{name}{list(index)}" if index else name

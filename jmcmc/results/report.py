@@ -81,7 +81,7 @@ def _table(table: "pd.DataFrame") -> str:
 def _number(cell: Any) -> Any:
     if not isinstance(cell, float | np.floating):
         return cell
-    return f"{cell:,.0f}" if 1e4 <= abs(cell) < 1e12 else f"{cell:.5g}"
+    return f"{cell:,.0f}" if 1e4 <= abs(float(cell)) < 1e12 else f"{cell:.5g}"
 
 
 def _image(figure: "Figure", description: str) -> str:

@@ -102,7 +102,7 @@ def _superchain_members(ids: np.ndarray) -> np.ndarray | None:
     """Chain indices ``(superchain, chain)``, trimmed to one size where chains were left out."""
     labels, sizes = np.unique(ids[ids >= 0], return_counts=True)
     # A remnant would trim all the others down to its own size.
-    usable = sizes >= max(2, sizes.max(initial=0) // 2)
+    usable = sizes >= max(2, int(sizes.max(initial=0)) // 2)
     if usable.sum() < 2:
         return None
     order = np.argsort(ids, kind="stable")
