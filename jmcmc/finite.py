@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jmcmc.errors import some
+from jmcmc.kernels.transition import Transition
 
 __all__ = ["FiniteChain"]
 
@@ -187,13 +188,11 @@ class FiniteChain:
         solution = np.linalg.solve(np.diag(leaving) - moves + (leaving.max() or 1) * law, centred)
         return max(0.0, float(law @ (centred * (2 * solution - centred))))
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Transition:
         """A `Transition` that simulates the chain. Its position is the index of a state.
 
         An index that is out of range stays as it is, where JAX would clamp it unseen.
         """
-        from jmcmc.kernels.transition import Transition
-
         cumulative = np.cumsum(self.matrix, axis=1)
         cumulative /= cumulative[:, -1:]
 

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from jmcmc.diagnostics.ess import autocovariance, ess, mcse
 from jmcmc.errors import SamplingWarning, whole_number
+from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.results.expectation import Expectation
+from jmcmc.runners.chains import run_chains
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -234,9 +236,6 @@ def step_size_sweep(
     between draws, the smallest `ess` of any coordinate, and `efficiency`, that ESS for each draw.
     """
     import pandas as pd
-
-    from jmcmc.kernels.random_walk import RandomWalk
-    from jmcmc.runners.chains import run_chains
 
     sizes = np.asarray(scales, dtype=float)
     if sizes.ndim != 1 or sizes.size == 0 or not np.all(np.isfinite(sizes) & (sizes > 0)):
