@@ -1,5 +1,6 @@
 """What every kernel is: a request for noise, and a deterministic transition that uses it."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
@@ -38,6 +39,15 @@ class Tally(NamedTuple):
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Ticks(NamedTuple):
+    """A transition of varying length, cut into equal ticks so that no chain waits for another."""
+
+    begin: Callable[[PyTree, PyTree], PyTree]  # state, noise -> progress
+    tick: Callable[[PyTree, PyTree], PyTree]  # state, progress -> progress
+    is_done: Callable[[PyTree], Array]
+    finish: Callable[[PyTree, PyTree], tuple[PyTree, Tally]]  # state, progress
 
 
 class Part(NamedTuple):
@@ -94,6 +104,12 @@ class Kernel:
         """This kernel with tuned values as its settings. ``caches`` has a last axis of chains."""
         return self
 
+    def having(self, settings: dict[str, Any]) -> "Kernel":
+        """A copy with these settings, unchecked: a failed tuning is a warning, not an error."""
+        changed = copy.copy(self)
+        vars(changed).update(settings)
+        return changed
+
     def blank(self, layout: Layout) -> tuple[dict[str, Array], PyTree]:
         """The stats and cache before the first step."""
         return {"acceptance_rate": jnp.zeros((), layout.dtype)}, {}
@@ -107,6 +123,10 @@ class Kernel:
 
     def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
         raise NotImplementedError
+
+    def ticks(self, target: Target) -> Ticks | None:
+        """The transition cut into ticks, if its length varies from chain to chain."""
+        return None
 
     def refresh(self, target: Target, state: State) -> tuple[State, Tally]:
         """Recompute what is cached about the current position."""
@@ -156,12 +176,15 @@ def pytree_of(*numeric: str) -> Callable[[type[Settings]], type[Settings]]:
         static = [field.name for field in dataclasses.fields(cls) if field.name not in numeric]
 
         def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [getattr(settings, name) for name in numeric]
-            return children, tuple(getattr(settings, name) for name in static)
+            values = vars(settings)
+            # A word given in place of an array, as in metric="dense", is part of the structure.
+            words = [name for name in numeric if isinstance(values[name], str)]
+            children = [None if name in words else values[name] for name in numeric]
+            return children, tuple((name, values[name]) for name in [*static, *words])
 
         def unflatten(fixed: tuple[Any, ...], children: Any) -> Any:
             settings = object.__new__(cls)
-            vars(settings).update(zip([*numeric, *static], [*children, *fixed], strict=True))
+            vars(settings).update([*zip(numeric, children, strict=True), *fixed])
             return settings
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)

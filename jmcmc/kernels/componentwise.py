@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jmcmc.kernels.adaptive import optimal_scale
 from jmcmc.kernels.base import Kernel, State, Tally, pytree_of
@@ -35,7 +34,7 @@ class Componentwise(Kernel):
         return {"step_size": layout.spread(as_arrays(scale, "scale"), "scale")}
 
     def tuned(self, layout: Layout, tuning: PyTree, caches: PyTree) -> Kernel:
-        return Componentwise(np.asarray(tuning["step_size"])) if self.scale is None else self
+        return self.having({"scale": tuning["step_size"]}) if self.scale is None else self
 
     def blank(self, layout: Layout) -> tuple[dict[str, Array], PyTree]:
         return super().blank(layout)[0], {"acceptance": jnp.zeros(layout.size, layout.dtype)}

@@ -160,7 +160,8 @@ def _labelled(member: Member, stats: dict[str, Array]) -> dict[str, Array]:
 def _member_state(state: State, index: int, member: Member, point: Point | None) -> State:
     prefix = f"{member.label}."
     stats = {k.removeprefix(prefix): v for k, v in state.stats.items() if k.startswith(prefix)}
-    return State(point, state.logdensity, stats, state.tuning[index], state.cache[index])
+    tuning = None if state.tuning is None else state.tuning[index]
+    return State(point, state.logdensity, stats, tuning, state.cache[index])
 
 
 def _merge(state: State, index: int, member: Member, block: Block, own: State) -> State:

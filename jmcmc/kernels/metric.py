@@ -125,3 +125,16 @@ def check_covariance(name: str, covariance: Any) -> None:
                 f"{name} must be positive definite. Check its correlations, or add a little to "
                 "its diagonal."
             ) from None
+
+
+def from_low_rank(metric: Metric, layout: Layout) -> Metric:
+    """Check a low-rank metric that comes from an earlier run's tuned kernel."""
+    rank = np.size(metric.get("stretch", ()))
+    expected = {"scale": (layout.size,), "basis": (layout.size, rank), "stretch": (rank,)}
+    got = {name: np.shape(array) for name, array in metric.items()}
+    if got != expected:
+        raise ValueError(
+            "metric must be a name, a covariance matrix, or the metric of a tuned kernel for this "
+            f"model: expected arrays {expected}, got {got}."
+        )
+    return {name: array.astype(layout.dtype) for name, array in metric.items()}

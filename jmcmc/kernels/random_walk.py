@@ -4,7 +4,6 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -102,9 +101,7 @@ class RandomWalk(Kernel):
         else:
             factors = np.asarray(caches["factor"], np.float64)
             covariance = np.einsum("ikc,jkc->ij", factors, factors) / factors.shape[-1]
-        # Rebuilt unchecked: a failed tuning is reported by the run's warnings, not by an error.
-        fixed = RandomWalk(covariance=1.0, increment=self.increment)
-        return jax.tree.map(lambda _: covariance, fixed)
+        return self.having({"covariance": covariance, "adaptation": None})
 
     def blank(self, layout: Layout) -> tuple[dict[str, Array], PyTree]:
         stats, cache = super().blank(layout)

@@ -11,22 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmcmc.kernels.base import Tally
+from jmcmc.kernels.base import Tally, Ticks
 from jmcmc.kernels.noise import pool_sizes
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.runners.bulk_noise import chain_axes, make_tile, noise_of
+from jmcmc.runners.lanes import over_chains
 
 # Noise is made this many values at a time: enough to amortise the call, and still in cache.
 _TILE_VALUES = 2**15
-
-
-class Ticks(NamedTuple):
-    """A transition of varying length, cut into equal ticks so that no chain waits for another."""
-
-    begin: Callable[[PyTree, PyTree], PyTree]  # state, noise -> progress
-    tick: Callable[[PyTree, PyTree], PyTree]  # state, progress -> progress
-    is_done: Callable[[PyTree], Array]
-    finish: Callable[[PyTree, PyTree], tuple[PyTree, Tally]]  # state, progress
 
 
 @dataclass(frozen=True)
@@ -96,7 +88,7 @@ def advance(
         constant.update({k: v for k, v in tally._asdict().items() if isinstance(v, int)})
         return state, {k: v for k, v in tally._asdict().items() if k not in constant}
 
-    step = jax.vmap(one_chain, (-1, chain_axes(stepper.noise)), -1)
+    step = over_chains(one_chain, (-1, chain_axes(stepper.noise)))
     record = jax.vmap(stepper.record, -1, -1)
 
     def run_tile(carry: Carry, noise: list[Array], length: Array) -> Carry:

@@ -1,0 +1,159 @@
+"""Many chains in blocks, advanced from Python one short round at a time."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.black_box import surfaced_errors
+from jmcmc.runners.placement import cores, for_each, place
+from jmcmc.runners.program import Process, program_for
+from jmcmc.streams import EPOCH_STEPS, chain_keys
+
+# Takes the number of the first record within this round, the chains, and their records shaped
+# (record, ..., chain). It is called from several threads, for different chains.
+Sink = Callable[[int, slice, PyTree], None]
+
+# Long enough to hide Python's overhead, and short enough for Ctrl-C and the progress bar.
+_ROUND_SECONDS = 0.2
+_LONGEST_ROUND = 2**24
+
+
+class Ensemble:
+    """The chains numbered ``chains``. On the host, as on the device, the chain axis is last."""
+
+    def __init__(
+        self,
+        process: Process,
+        inputs: PyTree,
+        shared: PyTree,
+        chains: range,
+        words: Array,
+        devices: Sequence[Any],
+    ) -> None:
+        """``inputs`` gives the shapes of what starts one chain."""
+        self.chains, self.words, self.size = chains, words, len(chains)
+        own_bytes = sum(leaf.dtype.itemsize * math.prod(leaf.shape) for leaf in jax.tree.leaves(inputs))
+        chain_bytes = max(process.workspace, 2 * own_bytes, 1)
+        self.placement = place(self.size, chain_bytes, devices, process.calls_host)
+        self.program = program_for(process, self.placement, inputs, shared)
+        width = self.placement.width
+        self._slices = [slice(i, min(i + width, self.size)) for i in range(0, self.size, width)]
+        self._blocks: list[PyTree] = [None] * len(self._slices)
+        self._keys: tuple[int, list[Array]] = (-1, [])
+        self.share(shared)
+        self.step = 0
+        self.round_steps = 4
+        # Density evaluations, gradient evaluations and invalid proposals of each chain.
+        self.tally = np.zeros((3, self.size), np.int64)
+
+    def share(self, shared: PyTree) -> None:
+        """Set the values that all chains share; their shapes must stay as they were."""
+        self._shared = jax.device_put(shared, self.placement.sharding(None))
+
+    def start(self, inputs: PyTree) -> PyTree:
+        """Start every chain afresh, and return the records of their first states."""
+        start, blocks = self.program.start.result(), self._cut(inputs)
+        results: list[PyTree] = [None] * len(blocks)
+
+        def run(index: int) -> None:
+            self._blocks[index], records, tally = start(blocks[index], self._shared)
+            results[index] = (records, np.asarray(tally))
+
+        self._each_block(run)
+        records, tally = self._join(results)
+        self.tally += tally
+        return records
+
+    @property
+    def states(self) -> PyTree:
+        return self._join(self._blocks)
+
+    @states.setter
+    def states(self, states: PyTree) -> None:
+        self._blocks = self._cut(states)
+
+    def fork(self) -> "Ensemble":
+        """A copy that can be advanced without changing this one."""
+        other = copy.copy(self)
+        other._blocks, other.tally = list(self._blocks), self.tally.copy()
+        return other
+
+    def advance(self, most: int, due: int, thin: int, sink: Sink | None) -> int:
+        """Take one round of at most ``most`` steps, and return how many were taken.
+
+        The states after step ``due`` of the round, and after every ``thin`` more, go to ``sink``.
+        """
+        chunk = self.program.chunk.result()
+        epoch, first = divmod(self.step, EPOCH_STEPS)
+        steps = min(most, self.round_steps, EPOCH_STEPS - first)
+        keys = self._keys_of(epoch)
+        spans = _spans(first, steps, due if sink else steps + 1, thin, self.program.capacity)
+
+        def run(index: int) -> None:
+            chains, states, recorded = self._slices[index], self._blocks[index], 0
+            width = chains.stop - chains.start
+            for span, count in spans:
+                states, records, tally = chunk(states, keys[index], self._shared, span)
+                self.tally[:, chains] += np.asarray(tally)[:, :width]
+                if sink and count:
+                    sink(recorded, chains, _trimmed(records, count, width))
+                    recorded += count
+            self._blocks[index] = states
+
+        began = time.perf_counter()
+        self._each_block(run)
+        affordable = steps * _ROUND_SECONDS / max(time.perf_counter() - began, 1e-6)
+        self.round_steps = max(1, int(min(affordable, 64 * self.round_steps, _LONGEST_ROUND)))
+        self.step += steps
+        return steps
+
+    def _each_block(self, work: Callable[[int], None]) -> None:
+        threads = min(cores(), len(self._slices)) if self.placement.threaded else 1
+        with surfaced_errors():
+            for_each(work, range(len(self._slices)), threads)
+
+    def _keys_of(self, epoch: int) -> list[Array]:
+        if self._keys[0] != epoch:
+            numbers = np.arange(self.chains.start, self.chains.stop)
+            self._keys = (epoch, self._cut(chain_keys(self.words, numbers, epoch)))
+        return self._keys[1]
+
+    def _cut(self, arrays: PyTree) -> list[PyTree]:
+        """The last block is filled up with copies of the last chain, whose results are dropped."""
+
+        def cut(array: Array, chains: slice) -> Array:
+            spare = self.placement.width - (chains.stop - chains.start)
+            block = array[..., chains]
+            if spare:
+                block = np.concatenate([block, np.repeat(block[..., -1:], spare, -1)], -1)
+            return np.ascontiguousarray(block)
+
+        return [jax.tree.map(lambda a, c=chains: cut(a, c), arrays) for chains in self._slices]
+
+    def _join(self, blocks: list[PyTree]) -> PyTree:
+        def join(*pieces: Array) -> Array:
+            return np.concatenate([np.asarray(piece) for piece in pieces], -1)[..., : self.size]
+
+        return jax.tree.map(join, *blocks)
+
+
+def _trimmed(records: PyTree, count: int, width: int) -> PyTree:
+    return jax.tree.map(lambda array: np.asarray(array)[:count, ..., :width], records)
+
+
+def _spans(first: int, steps: int, due: int, thin: int, capacity: int) -> list[tuple[Array, int]]:
+    """Cut a round into calls, each with the number of records that it yields."""
+    spans = []
+    due, thin = min(due, steps + 1), min(thin, steps + 1)
+    while steps:
+        length = min(steps, due + (capacity - 1) * thin)
+        count = max((length - due) // thin + 1, 0)
+        spans.append((np.array([first, length, due, thin], np.int32), count))
+        first, steps, due = first + length, steps - length, due + count * thin - length
+    return spans

@@ -1,0 +1,130 @@
+"""How chains are cut into blocks, and where the blocks run."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jmcmc.errors import whole_number
+
+_WIDEST = 1024
+# A block should fit a core's cache, fill its vector lanes, and in any case fit in memory.
+_CACHE_BYTES = 2**17
+_LANES = 64
+_CPU_BYTES = 2**25
+_ACCELERATOR_BYTES = 2**29
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Blocks of ``width`` chains, each split evenly over ``devices``."""
+
+    devices: tuple[Any, ...]
+    width: int
+    threaded: bool
+
+    @property
+    def on_cpu(self) -> bool:
+        return is_cpu(self.devices)
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        return {"xla_cpu_prefer_vector_width": 512} if self.on_cpu else {}
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("chain",))
+
+    def sharding(self, rank: int | None) -> Any:
+        """For an array of this rank whose last axis is chains; None for one that all share."""
+        if len(self.devices) == 1:
+            return jax.sharding.SingleDeviceSharding(self.devices[0])
+        return NamedSharding(self.mesh, chains_last(rank))
+
+
+def chains_last(rank: int | None) -> PartitionSpec:
+    return PartitionSpec() if rank is None else PartitionSpec(*[None] * (rank - 1), "chain")
+
+
+def is_cpu(devices: Sequence[Any]) -> bool:
+    return bool(devices[0].platform == "cpu")
+
+
+def choose_devices(devices: Any) -> tuple[Any, ...]:
+    """None is every local device; a number is the first so many."""
+    local = jax.local_devices()
+    if devices is None:
+        return tuple(local)
+    if isinstance(devices, jax.Device):
+        devices = [devices]
+    if not isinstance(devices, Sequence):
+        if whole_number("devices", devices, 1) > len(local):
+            raise ValueError(f"devices={devices}, but JAX sees {len(local)} here: {local}.")
+        return tuple(local[:devices])
+    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+        raise TypeError(f"devices must be a number or a list from jax.devices(); got {devices!r}.")
+    if len(set(devices)) < len(devices) or len({device.platform for device in devices}) > 1:
+        raise ValueError(f"devices must be distinct and of one platform; got {devices!r}.")
+    return tuple(devices)
+
+
+def place(chains: int, chain_bytes: int, devices: Sequence[Any], calls_host: bool) -> Placement:
+    """``chain_bytes`` is the size of the largest array that a step needs for one chain."""
+    devices = tuple(devices[: 1 if calls_host else chains])
+    threaded = is_cpu(devices) and len(devices) == 1 and not calls_host
+    if is_cpu(devices):
+        widest = min(max(_CACHE_BYTES // chain_bytes, _LANES), _CPU_BYTES // chain_bytes, _WIDEST)
+    else:
+        widest = _ACCELERATOR_BYTES // chain_bytes
+    blocks = math.ceil(chains / (max(widest, 1) * len(devices)))
+    if threaded:
+        blocks = math.ceil(blocks / cores()) * cores()
+    return Placement(devices, math.ceil(chains / (blocks * len(devices))) * len(devices), threaded)
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(cores(), 2), "jmcmc")
+
+
+def in_background(work: Callable[[], Item]) -> Future[Item]:
+    """Run on a worker thread. JAX's 64-bit switch belongs to a thread, so it is carried over."""
+    wide = jax.config.jax_enable_x64
+
+    def run() -> Item:
+        with jax.enable_x64(wide):
+            return work()
+
+    return _workers().submit(run)
+
+
+def for_each(work: Callable[[Item], None], items: Iterable[Item], threads: int) -> None:
+    """Share items among threads. XLA leaves a small program on one core, and frees the GIL."""
+    queue = iter(list(items))
+
+    def drain() -> None:
+        for item in queue:
+            work(item)
+
+    helpers = [in_background(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()

@@ -1,0 +1,115 @@
+"""The two compiled programs of a run: one starts a block of chains, the other advances it."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmcmc.kernels.base import Tally
+from jmcmc.model.arrays import Array, PyTree, default_float, signature
+from jmcmc.model.identity import Recent
+from jmcmc.runners.core import Span, Stepper, advance
+from jmcmc.runners.placement import Placement, chains_last, in_background
+
+# The size of the buffer that a call fills with records.
+_RECORD_VALUES = 2**17
+_ACCELERATOR_RECORD_VALUES = 2**24
+
+
+class Process(Protocol):
+    """What one lane of an ensemble does. ``shared`` is traced, and the same for all lanes."""
+
+    @property
+    def programs(self) -> Recent[Any]: ...
+
+    @property
+    def workspace(self) -> int: ...
+
+    @property
+    def calls_host(self) -> bool: ...
+
+    def start(self, inputs: Any, shared: PyTree, /) -> tuple[PyTree, Tally]: ...
+
+    def stepper(self, shared: PyTree, /) -> Stepper: ...
+
+
+@dataclass(frozen=True)
+class Program:
+    """``start(inputs, shared)`` and ``chunk(states, keys, shared, span)``, chain axis last."""
+
+    start: Future[Callable[..., PyTree]]
+    chunk: Future[Callable[..., PyTree]]
+    # The shapes of one chain's record, and how many records a call can return.
+    record: PyTree
+    capacity: int
+
+
+def program_for(process: Process, placement: Placement, inputs: PyTree, shared: PyTree) -> Program:
+    """``inputs`` gives the shapes of what starts one chain."""
+    key = (placement, signature(inputs), signature(shared), default_float())
+    program: Program = process.programs.get(key, lambda: _compile(process, placement, inputs, shared))
+    return program
+
+
+def chunk_function(process: Process, capacity: int) -> Callable[..., PyTree]:
+    def chunk(states: PyTree, keys: Array, shared: PyTree, span: Array) -> PyTree:
+        first, steps, due, thin = span
+        span = Span(first.astype(jnp.uint32), steps, due, thin)
+        states, records, tally = advance(process.stepper(shared), states, keys, span, capacity)
+        return states, records, jnp.stack(tally)
+
+    return chunk
+
+
+def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyTree) -> Program:
+    """Tracing happens here, so its errors are raised here; XLA then compiles in the background."""
+
+    def block(shapes: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: placed((*leaf.shape, placement.width), leaf.dtype), shapes)
+
+    def placed(shape: tuple[int, ...], dtype: Any, split: bool = True) -> Any:
+        sharding = placement.sharding(len(shape) if split else None)
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+
+    def lower(function: Callable[..., PyTree], outputs: Callable[[], PyTree], *arguments: PyTree) -> Any:
+        if len(placement.devices) > 1:
+            # Each device runs its own loop, so none waits for another inside a chunk.
+            function = jax.shard_map(
+                function,
+                mesh=placement.mesh,
+                in_specs=jax.tree.map(lambda leaf: leaf.sharding.spec, arguments),
+                out_specs=jax.tree.map(lambda leaf: chains_last(leaf.ndim), outputs()),
+                check_vma=False,
+            )
+        return jax.jit(function, keep_unused=True).lower(*arguments)
+
+    def start(inputs: PyTree, shared: PyTree) -> PyTree:
+        def one(inputs: PyTree) -> PyTree:
+            state, tally = process.start(inputs, shared)
+            record = process.stepper(shared).record(state)
+            return state, record, jnp.stack([jnp.int32(count) for count in tally])
+
+        return jax.vmap(one, -1, -1)(inputs)
+
+    shared = jax.tree.map(lambda leaf: placed(leaf.shape, leaf.dtype, split=False), shared)
+    starting = (block(inputs), shared)
+    lowered = lower(start, lambda: jax.eval_shape(start, *starting), *starting)
+    compiled_start = in_background(lambda: lowered.compile(placement.compiler_options))
+
+    state, record, _ = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), lowered.out_info
+    )
+    values = placement.width * sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(record))
+    budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
+    capacity = max(budget // max(values, 1), 4)
+    chunk = chunk_function(process, capacity)
+    keys, span = placed((2, placement.width), np.uint32), placed((4,), np.int32, split=False)
+    running = (block(state), keys, shared, span)
+    lowered_chunk = lower(chunk, lambda: jax.eval_shape(chunk, *running), *running)
+    compiled_chunk = in_background(lambda: lowered_chunk.compile(placement.compiler_options))
+    return Program(compiled_start, compiled_chunk, record, capacity)
