@@ -76,6 +76,11 @@ def check_invariance(
     def simulate(length: int) -> _Batch:
         return _batch(*jax.device_get(program(entropy.spawn(1)[0].generate_state(2), length)))
 
+    _judge(simulate, steps)
+
+
+def _judge(simulate: Callable[[int], "_Batch"], steps: int) -> None:
+    """The sequential test. `simulate(length)` runs fresh chains from exact draws."""
     # The levels come from draws of their own, which keeps each test exact.
     features = _Features(simulate(0))
     fail_below = _FALSE_FAILURE_RATE / _STAGES
@@ -96,7 +101,7 @@ def check_invariance(
         warnings.warn(
             "No chain moved, so the check of invariance shows nothing. Try a smaller step.",
             SamplingWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
 
 

@@ -72,7 +72,11 @@ class Kernel:
     uses_gradient: ClassVar[bool] = False
 
     def bind(
-        self, logdensity: Callable[..., Array] | None, *, data: PyTree = None, constraints: Any = None
+        self,
+        logdensity: Callable[..., Array] | None,
+        *,
+        data: PyTree = None,
+        constraints: Any = None,
     ) -> "BoundKernel":
         """Give the pure function ``(state, key) -> state`` for this density.
 
@@ -191,5 +195,3 @@ def pytree_of(*numeric: str) -> Callable[[type[Settings]], type[Settings]]:
         return cls
 
     return register
-
-

@@ -81,7 +81,9 @@ class BoundKernel:
         inner = state._replace(
             position=point, logdensity=state.logdensity + layout.log_jacobian(point)
         )
-        inner, tally = self.kernel.advance(Target.of(self.logdensity, layout, self.data), inner, noise)
+        inner, tally = self.kernel.advance(
+            Target.of(self.logdensity, layout, self.data), inner, noise
+        )
         after = _outward(layout, inner)
         if layout.is_constrained:
             # The round trip through the free space must not nudge a chain that stayed.

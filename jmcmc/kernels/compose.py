@@ -101,7 +101,11 @@ class Mixture(Composite):
     def __post_init__(self) -> None:
         kernels = _checked("Mixture", self.kernels)
         weights = np.ones(len(kernels)) if self.weights is None else np.asarray(self.weights, float)
-        if weights.shape != (len(kernels),) or (weights < 0).any() or not 0 < weights.sum() < np.inf:
+        if (
+            weights.shape != (len(kernels),)
+            or (weights < 0).any()
+            or not 0 < weights.sum() < np.inf
+        ):
             raise ValueError(
                 f"Mixture needs {len(kernels)} weights, none negative and not all zero; "
                 f"got {self.weights!r}."

@@ -81,7 +81,8 @@ class Composite(Kernel):
         )
 
     def blank(self, layout: Layout) -> tuple[dict[str, Array], PyTree]:
-        stats, caches = {}, []
+        stats: dict[str, Array] = {}
+        caches = []
         for _, member, block in self._blocks(layout):
             own, cache = member.kernel.blank(block.layout)
             stats |= _labelled(member, own)

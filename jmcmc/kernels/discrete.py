@@ -48,12 +48,12 @@ class Discrete(Kernel):
         for leaf in layout.leaves:
             if leaf.constraint is not None:
                 raise ValueError(f"{leaf.name} is drawn by Discrete, so remove its constraint.")
-            if leaf.part == 1 and isinstance(values, np.ndarray):
-                if not np.array_equal(values.astype(leaf.dtype), values):
-                    raise ValueError(
-                        f"{leaf.name} starts as {leaf.dtype}, which cannot hold all of Discrete's "
-                        "values. Start it as a plain integer."
-                    )
+            checkable = leaf.part == 1 and isinstance(values, np.ndarray)
+            if checkable and not np.array_equal(values.astype(leaf.dtype), values):
+                raise ValueError(
+                    f"{leaf.name} starts as {leaf.dtype}, which cannot hold all of Discrete's "
+                    "values. Start it as a plain integer."
+                )
         return {"values": values}
 
     def noise(self, layout: Layout) -> PyTree:

@@ -116,4 +116,6 @@ def _squared_jump(state: State, start: Phase, end: Phase, time: Array) -> Array:
     before, after = (jnp.sum(direction * (phase.real - centre)) for phase in (start, end))
     speed = jnp.sum(metrics.colour_transposed(state.tuning["metric"], direction) * end.momentum)
     change = after**2 - before**2
-    return state.stats["acceptance_rate"] * jnp.stack([change**2, 4 * change * after * speed * time])
+    return state.stats["acceptance_rate"] * jnp.stack(
+        [change**2, 4 * change * after * speed * time]
+    )

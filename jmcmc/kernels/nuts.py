@@ -97,7 +97,9 @@ class NUTS(Hamiltonian):
 
     def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
         tree = jax.lax.while_loop(
-            lambda tree: ~self._is_done(tree), partial(_grow, target, state), self._begin(state, noise)
+            lambda tree: ~self._is_done(tree),
+            partial(_grow, target, state),
+            self._begin(state, noise),
         )
         return self._finish(state, tree)
 

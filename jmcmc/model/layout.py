@@ -55,7 +55,9 @@ class Layout:
     dtype: np.dtype
 
     @classmethod
-    def of(cls, position: PyTree, constraints: Any = None, floats: Collection[int] = ()) -> "Layout":
+    def of(
+        cls, position: PyTree, constraints: Any = None, floats: Collection[int] = ()
+    ) -> "Layout":
         """Lay out a position; constrained leaves and those numbered in ``floats`` become floats."""
         named = named_leaves(position)
         if not sum(math.prod(array.shape) for array in named.values()):
@@ -119,7 +121,9 @@ class Layout:
         vectors = []
         for part in range(2):
             own = [p for p, leaf in zip(pieces, self.leaves, strict=True) if leaf.part == part]
-            vectors.append(None if not own else own[0] if len(own) == 1 else xp.concatenate(own, -1))
+            vectors.append(
+                None if not own else own[0] if len(own) == 1 else xp.concatenate(own, -1)
+            )
         return Point(*vectors)
 
     def flatten(self, position: PyTree) -> Point:
