@@ -1,12 +1,60 @@
-"""Markov chain Monte Carlo on JAX."""
+"""Markov chain Monte Carlo on JAX: many chains, fast, with evidence for how much burn-in."""
 
+from jmcmc import burnin, targets, testing, theory
+from jmcmc.diagnostics.rhat import nested_rhat
 from jmcmc.errors import SamplingWarning
+from jmcmc.finite import FiniteChain
 from jmcmc.kernels.adaptive import AM, RAM
 from jmcmc.kernels.componentwise import Componentwise
 from jmcmc.kernels.compose import Cycle, Gibbs, Mixture
 from jmcmc.kernels.discrete import Discrete
 from jmcmc.kernels.hastings import Independence, Metropolis, MetropolisHastings
+from jmcmc.kernels.hmc import HMC
+from jmcmc.kernels.mala import MALA
+from jmcmc.kernels.nuts import NUTS
 from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.kernels.transition import Conditional, Transition
+from jmcmc.model.black_box import black_box
 from jmcmc.model.constraints import interval, ordered, positive, simplex
+from jmcmc.model.starts import PerChain
+from jmcmc.results.run import Run
 from jmcmc.runners.chains import run_chain, run_chains
+from jmcmc.sample import sample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AM",
+    "HMC",
+    "MALA",
+    "NUTS",
+    "RAM",
+    "Componentwise",
+    "Conditional",
+    "Cycle",
+    "Discrete",
+    "FiniteChain",
+    "Gibbs",
+    "Independence",
+    "Metropolis",
+    "MetropolisHastings",
+    "Mixture",
+    "PerChain",
+    "RandomWalk",
+    "Run",
+    "SamplingWarning",
+    "Transition",
+    "black_box",
+    "burnin",
+    "interval",
+    "nested_rhat",
+    "ordered",
+    "positive",
+    "run_chain",
+    "run_chains",
+    "sample",
+    "simplex",
+    "targets",
+    "testing",
+    "theory",
+]

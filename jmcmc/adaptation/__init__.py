@@ -1,1 +1,1 @@
-"""Tuning pooled over the ensemble, between steps."""
+"""Tuning pooled over all chains, on the host in float64, between windows of burn-in."""

@@ -78,9 +78,7 @@ def _walk(value: Any, seen: set[int], depth: int, direct: bool) -> Iterator[Hash
         seen.add(id(value))
         if isinstance(value, types.MethodType):
             yield _Same(value.__self__)
-        elif direct and not isinstance(value, list | tuple | set):
-            yield _Same(value)
-        elif callable(value):
+        elif (direct and not isinstance(value, list | tuple | set)) or callable(value):
             yield _Same(value)
         for child, child_is_direct in _visible(value):
             yield from _walk(child, seen, depth + 1, child_is_direct)
@@ -98,7 +96,9 @@ def _visible(value: Any) -> list[tuple[Any, bool]]:
         return [(item, literal) for item in items]
     module = getattr(value, "__module__", None) or ""
     if module.startswith("pandas") and hasattr(value, "to_numpy"):
-        return [(value[name] if value.ndim > 1 else value.to_numpy(), False) for name in _axes(value)]
+        return [
+            (value[name] if value.ndim > 1 else value.to_numpy(), False) for name in _axes(value)
+        ]
     if isinstance(value, type | types.ModuleType) or module.partition(".")[0] in _LIBRARIES:
         return []
     if isinstance(value, types.FunctionType):

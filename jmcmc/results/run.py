@@ -37,7 +37,7 @@ class Run:
         kernel: the kernel with its tuned values filled in.
         restarts: chains that burn-in moved to another chain's position.
         superchains: for each chain, a label shared by those with a common start; -1 for none.
-        anchor: each chain's position half-way through burn-in, ``(chain, scalar)``.
+        anchor: each chain's position three quarters through burn-in, ``(chain, scalar)``.
         burn_in_draws, burn_in_stats: as ``draws`` and ``stats``, under ``save_burn_in=True``.
         moments, moment_names: running moments of the position's scalars and then the derived
             ones, under ``keep="summary"``.

@@ -87,7 +87,7 @@ def _short_chain_rhat(
 ) -> np.ndarray:
     """Nested R-hat over chains with a common past: the same start, or else a similar anchor."""
     result = np.full(len(slab), np.nan)
-    members = None if superchains is None else _superchain_members(np.asarray(superchains))
+    members = None if superchains is None else superchain_members(np.asarray(superchains))
     if members is not None:
         return grouped_rhat(slab[:, members])
     for index, row in enumerate(rows):
@@ -98,7 +98,7 @@ def _short_chain_rhat(
     return result
 
 
-def _superchain_members(ids: np.ndarray) -> np.ndarray | None:
+def superchain_members(ids: np.ndarray) -> np.ndarray | None:
     """Chain indices ``(superchain, chain)``, trimmed to one size where chains were left out."""
     labels, sizes = np.unique(ids[ids >= 0], return_counts=True)
     # A remnant would trim all the others down to its own size.

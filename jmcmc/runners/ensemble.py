@@ -38,7 +38,9 @@ class Ensemble:
     ) -> None:
         """``inputs`` gives the shapes of what starts one chain."""
         self.chains, self.words, self.size = chains, words, len(chains)
-        own_bytes = sum(leaf.dtype.itemsize * math.prod(leaf.shape) for leaf in jax.tree.leaves(inputs))
+        own_bytes = sum(
+            leaf.dtype.itemsize * math.prod(leaf.shape) for leaf in jax.tree.leaves(inputs)
+        )
         chain_bytes = max(process.workspace, 2 * own_bytes, 1)
         self.placement = place(self.size, chain_bytes, devices, process.calls_host)
         self.program = program_for(process, self.placement, inputs, shared)

@@ -28,7 +28,9 @@ def launch(
     own = slice(chains.start, chains.stop)
     with np.errstate(all="ignore"):
         given = layout.flatten(starts.positions)
-    given = jax.tree.map(lambda a: np.broadcast_to(a, (len(starts.origins), a.shape[1]))[own], given)
+    given = jax.tree.map(
+        lambda a: np.broadcast_to(a, (len(starts.origins), a.shape[1]))[own], given
+    )
     point = jax.tree.map(np.array, given)
     scatters = bool(starts.jitter and layout.size)
     bad = np.ones(len(chains), bool)
@@ -36,7 +38,9 @@ def launch(
         if scatters:
             width = starts.jitter * 0.5 ** (attempt // 3) * (attempt < _ATTEMPTS - 1)
             retried = Point(given.real[bad], None)
-            point.real[bad] = jittered(retried, starts.origins[own][bad], width, words, attempt).real
+            point.real[bad] = jittered(
+                retried, starts.origins[own][bad], width, words, attempt
+            ).real
         records = start(jax.tree.map(np.transpose, point))
         steep = _bad_gradients(setup, records)
         bad = ~np.isfinite(records["logdensity"]) | steep.any(0)
@@ -85,10 +89,14 @@ def _refuse(
     bad = ~np.isfinite(logdensity)
     if bad.any():
         fault = f"The log density is {some(sorted({str(v) for v in logdensity[bad]}))}"
-        repair = "Start inside the support, or declare it with constraints=; check the data for NaN."
+        repair = (
+            "Start inside the support, or declare it with constraints=; check the data for NaN."
+        )
     else:
         bad = steep.any(0)
-        names = [name for name, flag in zip(layout.free_names(), steep.any(1), strict=False) if flag]
+        names = [
+            name for name, flag in zip(layout.free_names(), steep.any(1), strict=False) if flag
+        ]
         fault = f"The gradient with respect to {some(names)} is not finite (NaN or inf)"
         repair = "Start elsewhere, guard both branches of each jnp.where, or use RandomWalk()."
     lanes = np.flatnonzero(bad)

@@ -85,7 +85,8 @@ class Setup:
             kernel.noise(self.layout),
             untuned(lambda state, noise: kernel.advance(target, state, noise)),
             self.record,
-            ticks and Ticks(tuned(ticks.begin), tuned(ticks.tick), ticks.is_done, untuned(ticks.finish)),
+            ticks
+            and Ticks(tuned(ticks.begin), tuned(ticks.tick), ticks.is_done, untuned(ticks.finish)),
         )
 
     def record(self, state: State) -> PyTree:
@@ -148,7 +149,14 @@ def prepare(
         def build() -> Setup | None:
             try:
                 return _build(
-                    logdensity, extras, chosen, kernel is None, position, constraints, skeleton, arrays
+                    logdensity,
+                    extras,
+                    chosen,
+                    kernel is None,
+                    position,
+                    constraints,
+                    skeleton,
+                    arrays,
                 )
             except (TypeError, IndexError):
                 if fix_integers or not any(isinstance(v, int) for v in jax.tree.leaves(data)):
@@ -182,7 +190,9 @@ def _build(
     shapes = shapes_of(arrays)
     found = []
     jax.eval_shape(
-        lambda arrays: found.append(layout_for(kernel, position, constraints, skeleton.fill(arrays))),
+        lambda arrays: found.append(
+            layout_for(kernel, position, constraints, skeleton.fill(arrays))
+        ),
         shapes,
     )
     (layout,) = found
@@ -215,7 +225,9 @@ def _with_proposals_surveyed(setup: Setup, point: Point, shapes: PyTree) -> Setu
 
     def propose(point: Point, arrays: list[Array]) -> PyTree:
         target = setup.target(arrays)
-        state, _ = kernel.start(target, point, jax.tree.map(jax.numpy.asarray, kernel.initial_tuning(layout)))
+        state, _ = kernel.start(
+            target, point, jax.tree.map(jax.numpy.asarray, kernel.initial_tuning(layout))
+        )
         noise = noise_from_key(kernel.noise(layout), jax.random.key(0))
         return kernel.advance(target, state, noise)[0].position
 

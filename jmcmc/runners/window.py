@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jmcmc.model.arrays import PyTree
+from jmcmc.runners.ensemble import Sink
 
 _MOST_VALUES = 2**24
 
@@ -24,18 +25,20 @@ class Window:
     observed: list[dict[str, np.ndarray]]
 
     @classmethod
-    def blank(cls, steps: int, snapshots: int, record: PyTree, chains: int, tuning: bool) -> "Window":
-        """Room for about that many snapshots, or for fewer if they would take too much memory."""
+    def blank(
+        cls, steps: int, snapshots: int, record: PyTree, chains: int, own: int, tuning: bool
+    ) -> "Window":
+        """Room for ``own`` of the chains; with fewer snapshots if all would take too much memory."""
         shapes = _wanted(record, tuning)
         values = chains * sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
         snapshots = min(snapshots, max(_MOST_VALUES // values, 2 if tuning else 12))
         # An odd stride lets no cycle of period 2 hide between snapshots.
-        stride = math.ceil(steps / snapshots) | 1
+        stride = math.ceil(steps / max(snapshots, 1)) | 1
         count = (steps - 1) // stride + 1 if snapshots else 0
         real, whole, logdensity, observed = jax.tree.map(
-            lambda leaf: np.zeros((count, *leaf.shape, chains), leaf.dtype), shapes
+            lambda leaf: np.zeros((count, *leaf.shape, own), leaf.dtype), shapes
         )
-        none = np.zeros((count, 0, chains), logdensity.dtype)
+        none = np.zeros((count, 0, own), logdensity.dtype)
         real, whole = (none if part is None else part for part in (real, whole))
         return cls(steps, stride, real, whole, logdensity, observed)
 
@@ -43,10 +46,16 @@ class Window:
     def chains(self) -> int:
         return int(self.logdensity.shape[-1])
 
-    @property
-    def first_due(self) -> int:
-        """The step of the window, from 1, after which the first snapshot is taken."""
-        return (self.steps - 1) % self.stride + 1
+    def progress(self, done: int) -> tuple[int, int]:
+        """After ``done`` steps: the snapshots already taken, and the steps until the next."""
+        left = self.steps - done - 1
+        return len(self.logdensity) - 1 - left // self.stride, left % self.stride + 1
+
+    def sink_from(self, taken: int) -> Sink | None:
+        """Where a round that begins with snapshot number ``taken`` sends its records."""
+        if not len(self.logdensity):
+            return None
+        return lambda first, chains, records: self.write(taken + first, chains, records)
 
     def write(self, first: int, chains: slice, records: PyTree) -> None:
         own = (self.real, self.whole, self.logdensity, self.observed)

@@ -1,0 +1,85 @@
+"""The recent positions and gradients from which a metric is estimated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_VALUES = 2**22
+_MOST_POINTS = 2**13
+
+
+class Points(NamedTuple):
+    """Rows from one window, each chain's together."""
+
+    real: np.ndarray
+    gradient: np.ndarray | None
+    chains: int
+    steps: int
+
+    @classmethod
+    def of(cls, real: np.ndarray, gradient: np.ndarray | None, steps: int) -> "Points":
+        """From ``(snapshot, value, chain)`` arrays, keeping the latest snapshots that fit."""
+        _, size, chains = real.shape
+        most = max(min(_MOST_POINTS, _MOST_VALUES // size), 64)
+        chains = min(chains, most)
+
+        def rows(array: np.ndarray) -> np.ndarray:
+            kept = array[-max(most // chains, 1) :, :, :chains]
+            return np.array(kept.transpose(2, 0, 1), order="C").reshape(-1, size)
+
+        return cls(rows(real), None if gradient is None else rows(gradient), chains, steps)
+
+
+def recent(history: list[Points], wanted: float, time: float, most_steps: float) -> list[Points]:
+    """The fewest latest windows worth ``wanted`` draws, at ``time`` steps for each.
+
+    Older windows still show the start, so none beyond ``most_steps`` is kept, whatever they add.
+    """
+    kept = history[-1:]
+    for points in reversed(history[:-1]):
+        too_old = points.steps + sum(p.steps for p in kept) > most_steps
+        too_large = points.real.size + sum(p.real.size for p in kept) > _MOST_VALUES
+        if too_old or too_large or worth(kept, time) >= wanted:
+            break
+        kept.insert(0, points)
+    return kept
+
+
+def worth(history: list[Points], time: float) -> float:
+    """About how many independent draws these are, at an autocorrelation time of ``time``."""
+    steps = sum(points.steps for points in history)
+    return min(history[-1].chains * (1 + steps / time), sum(len(p.real) for p in history))
+
+
+def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+    """Join windows in float64, so that the two halves of the rows hold different chains."""
+    halves = [array[: len(array) // 2] for array in arrays]
+    halves += [array[len(array) // 2 :] for array in arrays]
+    return np.concatenate(halves, dtype=np.float64)
+
+
+def row_weights(*arrays: np.ndarray) -> np.ndarray:
+    """Weights that cut a row far from the others down to the influence of a merely large one."""
+    weights = np.ones(len(arrays[0]))
+    for rows in arrays:
+        centre = np.median(rows[:: max(len(rows) // 64, 1)], axis=0)
+        deviations = rows - centre
+        squares = np.einsum("ij,ij->i", deviations, deviations)
+        if (limit := 100 * np.median(squares)) > 0:
+            weights = np.minimum(weights, limit / np.maximum(squares, limit))
+    return weights
+
+
+def centred(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rows whose Gram matrix is the weighted covariance. Equal values give exact zeros."""
+    shares = weights / weights.sum()
+    rows = rows - rows[np.argmax(weights)]
+    return (rows - shares @ rows) * np.sqrt(shares)[:, None]
+
+
+def leading_directions(rows: np.ndarray, count: int) -> np.ndarray:
+    """Orthonormal columns near the rows' principal directions, by subspace iteration."""
+    basis = rows[np.linspace(0, len(rows) - 1, count).astype(int)].T
+    for _ in range(2 if count > 1 else 8):
+        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    return basis

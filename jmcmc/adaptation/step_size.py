@@ -1,0 +1,58 @@
+"""The step size, steered to an acceptance rate by damped Newton steps on its log."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# However badly some chains fare, the step stops shrinking once the typical chain accepts this.
+_AMPLE = 0.985
+_WORST_COUNTED = 0.1
+# Rejections at the edge of the support are allowed up to this share, whatever the target.
+TOLERATED_OUTSIDE = 0.3
+
+
+class StepSize(NamedTuple):
+    """``error`` is the last excess of acceptance, in logits; ``turns`` counts its sign changes."""
+
+    value: Any
+    error: Any
+    turns: Any
+
+    @classmethod
+    def at(cls, value: Any) -> "StepSize":
+        value = np.asarray(value, np.float64)
+        return cls(value, np.zeros_like(value), np.zeros_like(value))
+
+    def steered(self, error: Any, slope: float, widest: float) -> "StepSize":
+        """``slope`` is how fast the logit of acceptance falls with the log of the step size."""
+        # Errors that alternate are noise, and are averaged; a large one means that things moved.
+        turns = np.where(abs(error) > 1.5, self.turns / 2, self.turns + (error * self.error < 0))
+        change = np.clip(error / slope / (1 + turns / 2), -np.log(10), np.log(widest))
+        return StepSize(np.clip(self.value * np.exp(change), 1e-25, 1e15), error, turns)
+
+    def scaled(self, factor: float) -> "StepSize":
+        if not 0 < factor < np.inf:
+            return self
+        return self._replace(value=np.clip(self.value * factor, 1e-25, 1e15))
+
+
+def excess(rate: Any, target: float) -> Any:
+    """How far an acceptance rate lies above the target, in logits."""
+    rate = np.clip(rate, 1e-3, 1 - 1e-4)
+    return np.log(rate / (1 - rate)) - np.log(target / (1 - target))
+
+
+def trajectory_excess(acceptance: np.ndarray, outside: np.ndarray, target: float) -> float:
+    """The excess for a gradient kernel, from ``(step, chain)`` arrays.
+
+    A harmonic mean over chains gives weight to those in regions of high curvature. Its floor, and
+    the typical chain's veto, keep a stuck chain from driving the step size to zero.
+    """
+    inside = (~outside).sum(0)
+    if not inside.any():
+        return float(excess(0.0, target))
+    rates = acceptance.sum(0, where=~outside)[inside > 0] / inside[inside > 0]
+    harmonic = 1 / np.mean(1 / np.maximum(rates, min(_WORST_COUNTED, target / 4)))
+    pooled = min(harmonic, rates.mean())
+    error = max(excess(pooled, target), excess(np.median(rates), max(_AMPLE, target)))
+    return float(min(error, 2 * excess(1 - outside.mean(), 1 - 1.5 * TOLERATED_OUTSIDE)))

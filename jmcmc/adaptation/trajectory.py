@@ -1,0 +1,87 @@
+"""HMC's trajectory length, by SNAPER (Sountsov and Hoffman 2021).
+
+The length is a multiple of the sd along the slowest direction, so it follows the metric at once,
+and Adam has only that multiple to learn. It climbs the squared jump of the squared coordinate,
+over the root of the length: a draw has costs of its own, besides its gradients.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jmcmc.adaptation.points import centred, leading_directions, row_weights
+from jmcmc.adaptation.step_size import TOLERATED_OUTSIDE
+from jmcmc.kernels import metric as metrics
+from jmcmc.kernels.hmc import UNIT_LENGTH
+
+_LOG_MULTIPLES = (np.log(0.01), np.log(4.0))
+
+
+class Trajectory(NamedTuple):
+    """``direction`` gives the slowest coordinate, in its own sds; ``spread`` is its whitened sd."""
+
+    centre: np.ndarray
+    direction: np.ndarray
+    spread: float
+    log_multiple: float
+    adam: list[np.ndarray]
+
+    @classmethod
+    def initial(cls, size: int) -> "Trajectory":
+        return cls(np.zeros(size), np.zeros(size), 1.0, np.log(UNIT_LENGTH), _adam()[0])
+
+    @property
+    def length(self) -> float:
+        return float(np.exp(self.log_multiple) * self.spread)
+
+    def aimed(self, metric: metrics.Metric, real: np.ndarray) -> "Trajectory":
+        """Find the slowest direction in one half of the rows, and measure it in the other."""
+        centre = real.mean(axis=0)
+        white = metrics.whiten(metric, real - centre)
+        white = centred(white, row_weights(white))
+        if len(white) < 4 or not np.isfinite(white).all():
+            return self
+        search, check = np.array_split(white, 2)
+        widest = np.arange(len(centre)) == np.argmax(np.linalg.norm(search, axis=0))
+        candidates = np.column_stack([leading_directions(search, 1), widest])
+        spreads = np.sqrt(2) * np.linalg.norm(check @ candidates, axis=0)
+        if not (spread := float(spreads.max())) > 0:
+            return self
+        direction = metrics.whiten_transposed(metric, candidates[:, spreads.argmax()]) / spread
+        return self._replace(centre=centre, direction=direction, spread=spread)
+
+    def climbed(self, jump: np.ndarray, outside: float) -> "Trajectory":
+        """``jump`` is ``(step, 2, chain)``: the criterion and its derivative in log time."""
+        if outside > TOLERATED_OUTSIDE:
+            # The derivative cannot see that longer trajectories leave the support.
+            return self._moved(-2 * (outside - TOLERATED_OUTSIDE) - 0.1)
+        size, slope = jump.sum((0, 2), np.float64, where=np.isfinite(jump).all(1, keepdims=True))
+        if not size > 0:
+            return self
+        # With a step's own size as the least unit, a gradient within its noise moves little.
+        change, adam = _adam()[1](np.float32(np.clip(slope / size - 0.5, -2, 2)), self.adam)
+        return self._moved(float(change))._replace(adam=[np.asarray(leaf) for leaf in adam])
+
+    def _moved(self, change: float) -> "Trajectory":
+        return self._replace(log_multiple=np.clip(self.log_multiple + change, *_LOG_MULTIPLES))
+
+
+@cache
+def _adam() -> tuple[list[np.ndarray], Callable[..., Any]]:
+    """The initial state, and the compiled ascent. optax is slow to import, so it waits till now."""
+    import optax
+
+    optimiser = optax.adam(0.2, b1=0.0, b2=0.9, eps=1.0)
+    shapes, structure = jax.tree.flatten(jax.eval_shape(optimiser.init, np.float32(0)))
+
+    def ascend(gradient: Any, state: list[Any]) -> tuple[Any, list[Any]]:
+        change, after = optimiser.update(-gradient, structure.unflatten(state))
+        return change, [
+            new.astype(old.dtype) for new, old in zip(jax.tree.leaves(after), state, strict=True)
+        ]
+
+    initial = [np.zeros(shape.shape, shape.dtype) for shape in shapes]
+    return initial, jax.jit(ascend)

@@ -1,0 +1,71 @@
+"""The default rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmcmc.burnin.rule import Look, Rule, Scene, Verdict, paralysis, watched
+from jmcmc.diagnostics import forgetting
+from jmcmc.errors import some
+from jmcmc.model.arrays import PyTree
+from jmcmc.runners.window import Window
+
+# Batch means this variable make a batch about 5.5 relaxation times long.
+_MOST_MEMORY = 0.3
+_MOST_ECHO = 0.1
+_FALSE_ALARMS = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Rule):
+    """Tune, freeze, and stop once the start is forgotten to within the run's Monte Carlo error.
+
+    A window passes when it is several relaxation times long, and the mean over all chains did not
+    drift across it. Any bias at its beginning was then within the error of that mean, and has
+    shrunk a hundredfold by its end. More chains see a smaller drift, and so burn in for longer.
+    After a failed window the kernel is tuned again, and the next is twice as long.
+
+    Args:
+        max_steps: Give up here, with ``converged=False``. By default 2,000 for gradient kernels
+            and 20,000 or 300 for each dimension for others; up to 10 times more for few chains.
+
+    >>> Auto(max_steps=500)
+    Auto(max_steps=500)
+    """
+
+    retunes = True
+
+    def look(self, scene: Scene, number: int) -> Look:
+        batches = forgetting.batches_each(scene.chains)
+        return Look(self.first_steps * batches << number, 32 * batches)
+
+    def judge(self, scene: Scene, window: Window, tuning: PyTree) -> Verdict:
+        return Verdict(paralysis(scene, window) or _remembered(scene, window))
+
+
+def _remembered(scene: Scene, window: Window) -> str:
+    values, names = watched(window), scene.names
+    if values.shape[1] > 3:
+        widest = forgetting.widest_coordinate(values[:, :-1]).astype(values.dtype)
+        values, names = np.concatenate([values, widest], 1), [*names, "a mix of the parameters"]
+    signs = forgetting.measure(values, echo=True)
+    batches = forgetting.batches_each(window.chains)
+    limit = forgetting.score_limit(window.chains, signs.shift.size, _FALSE_ALARMS)
+    drifting = abs(signs.shift_score) > limit
+    apart = (signs.memory > _MOST_MEMORY) | ((signs.split > 0.03 + 0.6 / batches) & (batches > 1))
+    objections = []
+    if found := forgetting.worst(drifting, signs.shift, names):
+        objections.append(f"{some(found, 3)} still drifted")
+        if (drifting & apart & (signs.shift > 0))[:-1, 1].any():
+            objections[-1] += ", with a growing spread: the target may be improper"
+    if found := forgetting.worst(apart, signs.memory, names):
+        subject = "chains disagree" if window.chains > 1 else "parts of the chain disagree"
+        objections.append(
+            f"{subject} on {some(found, 3)}: the target may have separate modes, or be improper, "
+            "or the kernel mixes too slowly"
+        )
+    elif found := forgetting.worst(signs.echo > _MOST_ECHO, signs.echo, names):
+        objections.append(
+            f"{some(found, 3)} stayed correlated with the past, as in separate modes or a cycle"
+        )
+    return "; ".join(objections)

@@ -1,0 +1,80 @@
+"""The rule that burns in for as long as a coupling bound says."""
+
+import math
+from dataclasses import dataclass
+
+from jmcmc.burnin.rule import Look, Rule, Scene, Verdict
+from jmcmc.coupling.bound import check_tolerance, estimate_bound, first_below
+from jmcmc.coupling.kernels import coupler_for
+from jmcmc.coupling.lanes import draw_from
+from jmcmc.errors import whole_number
+from jmcmc.model.arrays import PyTree
+from jmcmc.model.layout import Point
+from jmcmc.runners.placement import choose_devices
+from jmcmc.runners.window import Window
+from jmcmc.streams import side_seed
+
+_PURPOSE = 0xC0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coupling(Rule):
+    """Tune, freeze, and go on until a bound on the total variation distance is below ``tolerance``.
+
+    Pairs start from where the run's own chains stand, and the bound is given a margin of two
+    standard errors. Their transitions count as burn-in in the run's cost. It is for
+    ``RandomWalk``, ``Independence``, ``MALA`` and ``HMC``.
+
+    Args:
+        pairs: By default 5 / tolerance. Fewer than 3 / tolerance cannot see so small a distance;
+            burn-in then lasts as long as the slowest of them took to meet.
+        lag: As for ``jmcmc.mixing_bound``.
+
+    >>> Coupling(tolerance=0.001).pair_count
+    5000
+    """
+
+    tolerance: float = 0.01
+    pairs: int | None = None
+    lag: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_tolerance(self.tolerance)
+        if self.pairs is not None:
+            whole_number("pairs", self.pairs, 2)
+        if self.lag is not None:
+            whole_number("lag", self.lag, 1)
+
+    @property
+    def pair_count(self) -> int:
+        return self.pairs or max(math.ceil(5 / self.tolerance), 64)
+
+    def check(self, scene: Scene) -> None:
+        kernel = scene.prepared.kernel
+        coupler_for(kernel)
+        if getattr(kernel, "adaptation", None) is not None:
+            raise ValueError(
+                "Coupling needs one proposal for all chains, but with RAM or AM each has its own. "
+                "Leave out adaptation, or use another rule."
+            )
+
+    def look(self, scene: Scene, number: int) -> Look:
+        # A failed look is costly, so there are few of them.
+        return Look(self.first_steps << 4 * number, 1)
+
+    def judge(self, scene: Scene, window: Window, tuning: PyTree) -> Verdict:
+        standing = Point(*(part[-1] if part.size else None for part in (window.real, window.whole)))
+        bound = estimate_bound(
+            scene.prepared,
+            tuning,
+            lambda words: draw_from(standing, self.pair_count, words),
+            side_seed(side_seed(scene.words, _PURPOSE), window.steps),
+            choose_devices(scene.devices),
+            pairs=self.pair_count,
+            lag=self.lag,
+            max_steps=min(64 * window.steps, self.cap(scene)),
+        )
+        if bound.fault:
+            return Verdict(bound.fault, work=bound.cost)
+        return Verdict(more_steps=first_below(bound, self.tolerance, errors=2), work=bound.cost)

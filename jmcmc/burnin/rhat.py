@@ -1,0 +1,101 @@
+"""Rules that compare chains with one another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmcmc.burnin.rule import Look, Rule, Scene, Verdict, check_level, paralysis, watched
+from jmcmc.diagnostics.forgetting import worst
+from jmcmc.diagnostics.rhat import grouped_rhat, nested_rhat_threshold, rank_normalise, rhat
+from jmcmc.errors import some, whole_number
+from jmcmc.model.arrays import PyTree
+from jmcmc.results.summary import superchain_members
+from jmcmc.runners.window import Window
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rhat(Rule):
+    """Stop when rank-normalised split R-hat over a window is under ``threshold`` for every scalar.
+
+    That takes about 100 autocorrelation times in each chain, however many chains there are.
+    """
+
+    threshold: float = 1.01
+    first_steps = 64
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_level("threshold", self.threshold, 1, np.inf)
+
+    def look(self, scene: Scene, number: int) -> Look:
+        return Look(self.first_steps << number, max(128, 8192 // scene.chains))
+
+    def judge(self, scene: Scene, window: Window, tuning: PyTree) -> Verdict:
+        if objection := paralysis(scene, window):
+            return Verdict(objection)
+        values = rhat(watched(window).transpose(2, 0, 1))
+        return _verdict("R-hat", values, self.threshold, scene)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedRhat(Rule):
+    """Stop when groups of chains that shared a start can no longer be told apart.
+
+    It sees only what depends on the start, so the starts must be spread wider than the target.
+
+    Args:
+        superchains: The number of groups, each with a random start of its own.
+        alpha: The chance that converged chains fail a look, shared among all the scalars.
+    """
+
+    superchains: int = 16
+    alpha: float = 0.05
+    first_steps = 32
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("superchains", self.superchains, 2)
+        check_level("alpha", self.alpha, 0, 1)
+
+    def chains_per_start(self, chains: int) -> int:
+        return max(chains // self.superchains, 2)
+
+    def check(self, scene: Scene) -> None:
+        if scene.superchains is None:
+            raise ValueError(
+                "NestedRhat needs at least 2 groups of chains, each sharing a start of its own: "
+                "from one common start, or with every start different, it is blind. Use at least 4 "
+                "chains with jitter or an init function, repeat PerChain starts, or use Auto."
+            )
+
+    def look(self, scene: Scene, number: int) -> Look:
+        return Look(self.first_steps << number, 16)
+
+    def judge(self, scene: Scene, window: Window, tuning: PyTree) -> Verdict:
+        if objection := paralysis(scene, window):
+            return Verdict(objection)
+        members = None if scene.superchains is None else superchain_members(scene.superchains)
+        if members is None:
+            return Verdict("restarts left fewer than 2 superchains to compare")
+        last = watched(window)[-1].T[:, None]
+        folded = abs(last - np.median(last, axis=0))
+        with np.errstate(all="ignore"):
+            values = np.fmax(
+                *(
+                    grouped_rhat(rank_normalise(x).transpose(2, 0, 1)[:, members])
+                    for x in (last, folded)
+                )
+            )
+        limit = nested_rhat_threshold(*members.shape, 2 * len(values), self.alpha)
+        return _verdict("nested R-hat", values, limit, scene)
+
+
+def _verdict(statistic: str, values: np.ndarray, limit: float, scene: Scene) -> Verdict:
+    """NaN marks a constant scalar, which ``paralysis`` has already allowed."""
+    found = worst(values[:, None] > limit, values[:, None], scene.names)
+    if not found:
+        return Verdict()
+    return Verdict(
+        f"chains disagree on {some(found, 3)}: {statistic} reaches {np.nanmax(values):.3f}, "
+        f"above {limit:.3f}"
+    )

@@ -1,0 +1,193 @@
+"""The checks after every run. Each returns warnings, and the grave ones overturn a verdict."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jmcmc.burnin.schedule import Schedule
+from jmcmc.diagnostics import forgetting
+from jmcmc.errors import some
+from jmcmc.job.evidence import Evidence
+from jmcmc.kernels.random_walk import RandomWalk
+
+_FALSE_ALARMS = 1e-4
+_LEAST_SHIFT = 0.1
+_LARGEST_FLOAT32_DENSITY = 1e5
+_X64 = 'Turn on float64 with jax.config.update("jax_enable_x64", True) before sampling.'
+_TOO_SHORT = (
+    'burn-in was too short, or the target may be improper. Lengthen it, or use burn_in="auto", '
+    "and check that every parameter has a proper posterior."
+)
+
+
+class Finding(NamedTuple):
+    message: str
+    grave: bool = False
+
+
+def findings(schedule: Schedule, evidence: Evidence, thin: int, invalid: int) -> list[Finding]:
+    """``invalid`` counts the proposals that had a NaN or +inf density."""
+    found = [*_burn_in(schedule), *_invalid(invalid)]
+    if evidence.count:
+        with np.errstate(all="ignore"):
+            found += [*_precision(schedule, evidence), *_trajectories(evidence)]
+            found += [*_movement(schedule, evidence, thin), *_acceptance(schedule, evidence)]
+    return found
+
+
+def _burn_in(schedule: Schedule) -> Iterator[Finding]:
+    state = schedule.state
+    if state.converged is False:
+        rule = type(schedule.rule).__name__
+        yield Finding(
+            f"Burn-in did not converge in {state.step:,} steps: {state.objection}. Do not trust "
+            f"these draws. Check the model, or allow more with {rule}(max_steps=...).",
+            grave=True,
+        )
+
+
+def _invalid(count: int) -> Iterator[Finding]:
+    if count:
+        yield Finding(
+            f"{count:,} proposals gave NaN or +inf and were rejected, so the draws leave out that "
+            "region. If it lies outside the support, return -inf there or use constraints=."
+        )
+
+
+def _precision(schedule: Schedule, evidence: Evidence) -> Iterator[Finding]:
+    layout = schedule.scene.prepared.setup.layout
+    if layout.dtype != np.float32:
+        return
+    values = evidence.values[:, :, :1024]
+    if (size := np.median(abs(values[-1, -1]))) > _LARGEST_FLOAT32_DENSITY:
+        yield Finding(
+            f"The log density is about {size:.2g} in size, where float32 rounds it to "
+            f"{np.spacing(np.float32(size)):.2g} and distorts acceptance. {_X64}",
+            grave=size > 10 * _LARGEST_FLOAT32_DENSITY,
+        )
+    real = values[:, : layout.size].astype(np.float64)
+    spread = real.std((0, 2))
+    coarse = (spread > 0) & (spread < 16 * np.spacing(abs(real).max((0, 2)).astype(np.float32)))
+    if names := [name for name, flag in zip(layout.free_names(), coarse, strict=False) if flag]:
+        yield Finding(f"float32 is too coarse for the spread of {some(names)}. {_X64}", grave=True)
+
+
+def _trajectories(evidence: Evidence) -> Iterator[Finding]:
+    totals = evidence.totals
+    if (diverging := totals.get("diverging", np.zeros(1))).any():
+        share = diverging.mean() / evidence.count
+        yield Finding(
+            f"{diverging.sum():,.0f} draws ({share:.2%}) ended a divergent trajectory, so a region "
+            "of high curvature may be missed. Try target_acceptance=0.99, a smaller step_size, "
+            "constraints= for bounded parameters, or a non-centred form of the model.",
+            grave=share > 0.002,
+        )
+    if (share := totals.get("reached_max_treedepth", np.zeros(1)).mean() / evidence.count) > 0.01:
+        yield Finding(
+            f"{share:.0%} of draws reached the maximum tree depth, which slows mixing. "
+            "Raise max_depth, lengthen burn-in, or rescale the model."
+        )
+
+
+def _acceptance(schedule: Schedule, evidence: Evidence) -> Iterator[Finding]:
+    prepared = schedule.scene.prepared
+    for part in prepared.kernel.parts(prepared.setup.layout):
+        totals = evidence.totals[f"{part.label}acceptance_rate"]
+        if isinstance(part.kernel, RandomWalk) and totals.size * evidence.count >= 1000:
+            rate = totals.mean() / evidence.count
+            if not 0.15 <= rate <= 0.5 + (0 if part.kernel.is_fixed else 0.05):
+                repair = (
+                    f"Try a {'larger' if rate > 0.5 else 'smaller'} scale, or leave it to be tuned"
+                )
+                yield Finding(
+                    f"The random walk's {part.label}acceptance_rate is {rate:.3g}; outside 0.15 to "
+                    f"0.5 it mixes slowly. {repair if part.kernel.is_fixed else 'Lengthen burn-in'}."
+                )
+
+
+def _movement(schedule: Schedule, evidence: Evidence, thin: int) -> Iterator[Finding]:
+    state, names = schedule.state, schedule.scene.names
+    values = evidence.values
+    steps = (len(values) - 1) * evidence.stride * thin
+    if not np.isfinite(values[:, :-1]).all():
+        yield Finding("Some draws overflowed: the target may be improper.", grave=True)
+        return
+    positions = values[:, :-1]
+    if state.anchor is not None and len(values) < 8:
+        positions = np.concatenate([state.anchor[None], positions])
+        steps += state.step - state.anchor_step + thin
+    if standing := _standing_still(schedule, evidence, positions, steps):
+        yield standing
+    elif state.converged is not False:
+        unsettled = _unsettled(values, names, steps) if len(values) > 1 else None
+        if not unsettled and state.converged is None and state.anchor is not None:
+            waited = steps if len(values) < 8 else steps + state.step - state.anchor_step
+            unsettled = _since_anchor(state.anchor, positions, names, waited)
+        if unsettled:
+            yield unsettled
+
+
+def _standing_still(
+    schedule: Schedule, evidence: Evidence, positions: np.ndarray, steps: int
+) -> Finding | None:
+    chains, layout = positions.shape[-1], schedule.scene.prepared.setup.layout
+    if steps * chains >= 100 and (positions == positions[:1]).all():
+        return Finding(
+            f"No chain moved in {steps:,} steps: all are stuck, or caught in a cycle. "
+            "Try smaller steps, or leave the kernel's settings to be tuned.",
+            grave=True,
+        )
+    rate = evidence.totals["acceptance_rate"].mean() / evidence.count
+    # An accepted step need not change an integer, and an unchecked kernel accepts everything.
+    expected = rate * steps if not layout.whole_size and rate < 1 else 0.0
+    if (stuck := forgetting.frozen_chains(positions, expected)).size:
+        return Finding(
+            f"{stuck.size:,} of {chains:,} chains are stuck ({some(stuck.tolist(), 10)}): they did "
+            f"not move in {steps:,} steps. Check their starts, or take smaller steps.",
+            grave=stuck.size > chains / 2000,
+        )
+    return None
+
+
+def _drifted(signs: forgetting.Signs, chains: int, least: float) -> np.ndarray:
+    limit = forgetting.score_limit(chains, signs.shift.size, _FALSE_ALARMS)
+    return np.asarray((abs(signs.shift_score) > limit) & (abs(signs.shift) > least))
+
+
+def _unsettled(values: np.ndarray, names: list[str], steps: int) -> Finding | None:
+    signs, chains = forgetting.measure(values, echo=False), values.shape[-1]
+    if found := forgetting.worst(_drifted(signs, chains, 0.02), signs.shift, names):
+        return Finding(f"The draws of {some(found, 3)} drift: {_TOO_SHORT}", grave=True)
+    # Many short chains rightly differ, and few long ones must not.
+    if forgetting.batches_each(chains) > 1 and len(values) >= 100:
+        apart = signs.split > 0.15 + 0.4 / forgetting.batches_each(chains)
+        if found := forgetting.worst(apart, signs.split, names):
+            return Finding(
+                f"Chains, or their halves, disagree on {some(found, 3)} over {steps:,} steps "
+                "(R-hat is large). Take more draws; if that does not help, the target has "
+                "separate modes or may be improper.",
+                grave=True,
+            )
+    return None
+
+
+def _since_anchor(
+    anchor: np.ndarray, positions: np.ndarray, names: list[str], steps: int
+) -> Finding | None:
+    """With no rule's verdict, compare the last draws with a late state of burn-in."""
+    pair = np.stack([anchor, positions[-1]])
+    signs, chains = forgetting.measure(pair, echo=False), anchor.shape[-1]
+    # Over many draws the drift test has spoken, and what went before them no longer matters.
+    if len(positions) <= 8:
+        if found := forgetting.worst(_drifted(signs, chains, _LEAST_SHIFT), signs.shift, names):
+            return Finding(f"{some(found, 3)} still drifted late in burn-in: {_TOO_SHORT}")
+    correlation = 2 * signs.memory[:, :1] - 1
+    if forgetting.batches_each(chains) == 1 and steps >= 25:
+        if found := forgetting.worst(correlation > 0.6 + 2 / np.sqrt(chains), correlation, names):
+            return Finding(
+                f"Chains still remember where {some(found, 3)} was {steps:,} steps earlier, so "
+                "they may remember their starts: the kernel mixes slowly, or the target has "
+                'separate modes or may be improper. Use burn_in="auto" to find out.'
+            )
+    return None

@@ -1,0 +1,59 @@
+"""What the checks after a run need of its draws, in memory that does not grow with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmcmc.diagnostics.forgetting import batches_each
+from jmcmc.model.arrays import PyTree
+from jmcmc.model.layout import Layout
+
+_MOST_VALUES = 2**23
+_TOTALLED = ("acceptance_rate", "diverging", "reached_max_treedepth")
+
+
+@dataclass
+class Evidence:
+    """Every ``stride``-th of ``count`` draws, and each chain's totals of some statistics.
+
+    ``snapshots`` is ``(snapshot, scalar, chain)``: the free values, then the log density. When it
+    is full, every other snapshot is dropped and the stride doubles.
+    """
+
+    snapshots: np.ndarray
+    totals: dict[str, np.ndarray]
+    stride: int = 1
+    count: int = 0
+
+    @classmethod
+    def blank(cls, layout: Layout, record: PyTree, chains: int, all_chains: int) -> "Evidence":
+        size = layout.size + layout.whole_size + 1
+        room = max(min(64 * batches_each(all_chains), _MOST_VALUES // (size * all_chains)), 4)
+        dtype = np.float64 if layout.whole_size else record["logdensity"].dtype
+        names = [name for name in record["stats"] if name.endswith(_TOTALLED)]
+        totals = {name: np.zeros(chains) for name in names}
+        return cls(np.zeros((room, size, chains), dtype), totals)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.snapshots[: -(-self.count // self.stride)]
+
+    def copy(self) -> "Evidence":
+        totals = {name: total.copy() for name, total in self.totals.items()}
+        return Evidence(self.snapshots.copy(), totals, self.stride, self.count)
+
+    def expect(self, draws: int) -> None:
+        """Make room for this many draws in all."""
+        while draws > self.stride * len(self.snapshots):
+            kept = self.values[::2].copy()
+            self.snapshots[: len(kept)] = kept
+            self.stride *= 2
+
+    def write(self, first: int, chains: slice, records: PyTree) -> None:
+        """A ``Sink``: ``first`` counts from the beginning of the round."""
+        for name, total in self.totals.items():
+            total[chains] += records["stats"][name].sum(0)
+        slot, skipped = divmod(-(self.count + first), self.stride)
+        parts = [part for part in records["point"] if part is not None]
+        parts = [part[skipped :: self.stride] for part in (*parts, records["logdensity"][:, None])]
+        self.snapshots[-slot : len(parts[0]) - slot, :, chains] = np.concatenate(parts, axis=1)

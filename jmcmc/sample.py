@@ -1,0 +1,105 @@
+"""The front door."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from jmcmc.burnin.rule import Rule
+from jmcmc.burnin.schedule import as_burn_in
+from jmcmc.job.job import Job
+from jmcmc.job.outcome import complete
+from jmcmc.job.problem import pose
+from jmcmc.job.request import Request
+from jmcmc.kernels.base import Kernel
+from jmcmc.model.starts import checked_jitter
+from jmcmc.results.run import Run
+from jmcmc.runners.placement import choose_devices
+from jmcmc.streams import fresh_seed, seed_words
+
+
+def sample(
+    logdensity: Callable[..., Any] | None,
+    init: Any = None,
+    *,
+    kernel: Kernel | None = None,
+    chains: int = 128,
+    draws: int = 250,
+    burn_in: int | str | Rule = "auto",
+    thin: int = 1,
+    seed: Any = None,
+    data: Any = None,
+    constraints: Any = None,
+    jitter: float | str = "auto",
+    derived: Callable[..., Any] | None = None,
+    log_likelihood: Callable[..., Any] | None = None,
+    keep: str = "draws",
+    save_burn_in: bool = False,
+    min_ess: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Run:
+    """Draw from an unnormalised log density.
+
+    Args:
+        logdensity: ``logdensity(position)``, or ``logdensity(position, data)``, in ``jax.numpy``.
+            A position is any pytree of arrays.
+        init: One position, a function ``key -> position``, or ``PerChain(positions)``.
+        kernel: By default ``HMC()`` for 16 chains or more, ``NUTS()`` for fewer, and
+            ``RandomWalk()`` where there is no gradient. Settings left as None are tuned.
+        chains: The number of independent chains.
+        draws: The number kept from each. Draw s, from 1, follows ``burn_in + s * thin`` steps.
+        burn_in: A number of steps to discard, ``"auto"``, or a rule from ``jmcmc.burnin``.
+        thin: Steps between draws.
+        seed: An integer or a JAX key. None takes a fresh one, kept as ``run.seed``.
+        data: A pytree, passed last to ``logdensity``, ``derived``, ``log_likelihood`` and a
+            ``Conditional``'s draw. New data of the same shapes compiles nothing.
+        constraints: Such as ``{"sigma": jmcmc.positive}``, or one constraint for a bare array.
+            Densities, starts and draws are all in the constrained space.
+        jitter: The half-width of uniform scatter around one given start, in unconstrained units.
+            ``"auto"`` is 2 under a rule, and 0 when ``burn_in`` is a number.
+        derived: ``derived(position) -> dict``, stored beside the draws.
+        log_likelihood: ``log_likelihood(position)``, pointwise, as ``arviz.loo`` needs.
+        keep: ``"summary"`` keeps running moments and no draws.
+        save_burn_in: Also keep every step of burn-in, as ``run.burn_in_draws``.
+        min_ess: Take more draws until every scalar's ESS reaches this. The cap is 100 times
+            ``draws``, or 200 draws for each effective one if that is more.
+        checkpoint: A folder to save progress in. The same call again continues from it.
+        progress: Show a bar. None shows one at a terminal or in a notebook.
+        devices: A number of JAX devices, or a list of them. None is all local devices.
+
+    >>> run = sample(lambda x: -(x - 3) ** 2 / 2, 0.0, seed=0)
+    >>> run.draws.shape, run.converged, round(float(run.draws.mean()), 1)
+    ((128, 250), True, 3.0)
+    """
+    rule = as_burn_in(burn_in)
+    request = Request(
+        chains=chains,
+        draws=draws,
+        burn_in=rule,
+        thin=thin,
+        seed=fresh_seed() if seed is None else seed,
+        jitter=checked_jitter(jitter, init, under_rule=isinstance(rule, Rule)),
+        keep=keep,
+        save_burn_in=save_burn_in,
+        min_ess=min_ess,
+        progress=progress,
+    )
+    if keep == "summary" and log_likelihood is not None:
+        raise ValueError('keep="summary" keeps no draws, and so no log_likelihood. Drop one.')
+    problem = pose(
+        logdensity,
+        init,
+        kernel,
+        chains=request.chains,
+        words=seed_words(request.seed),
+        jitter=request.jitter,
+        chains_per_start=request.chains_per_start,
+        data=data,
+        constraints=constraints,
+        derived=derived,
+        log_likelihood=log_likelihood,
+    )
+    job = Job(request, problem, choose_devices(devices))
+    job.start()
+    return complete(job)
