@@ -1,9 +1,10 @@
-"""Noise for many steps of many chains at once, with the chain axis last.
+"""Noise for many steps of many chains at once.
 
 Value number ``slot`` of a step is Threefry of the counter ``(step, slot)`` under the chain's key.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import jax
@@ -16,23 +17,49 @@ from jmcmc.model.arrays import Array, PyTree
 from jmcmc.streams import threefry
 
 _GOLDEN = np.uint32(0x9E3779B9)
+# Fewer chains than this leave a CPU's vector lanes empty.
+FULL_LANES = 16
 
 
 def make_tile(request: PyTree, keys: Array, first_step: Array, steps: int) -> list[Array]:
-    """One array for each kind of noise, shaped ``(step, slot, chain)``."""
-    step = (first_step + jnp.arange(steps, dtype=jnp.uint32))[:, None, None]
+    """One array for each kind of noise, to be read with ``rows_at``.
+
+    Its axes are (step, slot, chain); with few chains (slot, chain, step), so steps fill the lanes.
+    """
+    numbers = first_step + jnp.arange(steps, dtype=jnp.uint32)
     tile, first_slot = [], 0
     for (kind, dtype), size in pool_sizes(request).items():
         if kind == "jitter":
             # Multiples of the golden ratio cover (0, 1) evenly over any run of steps.
-            spin = step[:, 0] * _GOLDEN * np.arange(1, size + 1, dtype=np.uint32)
+            spin = numbers[:, None] * _GOLDEN * np.arange(1, size + 1, dtype=np.uint32)
             tile.append(open_unit(spin, dtype))
             continue
         slots = (size + 1) // 2 if kind == "normal" else size
-        slot = np.arange(first_slot, first_slot + slots, dtype=np.uint32)[None, :, None]
-        tile.append(_shape_words(kind, dtype, *threefry(keys, step, slot)))
+        slot = np.arange(first_slot, first_slot + slots, dtype=np.uint32)[:, None]
+        if keys.shape[-1] < FULL_LANES:
+            words = threefry(keys[..., None], numbers, slot[..., None])
+        else:
+            words = threefry(keys, numbers[:, None, None], slot)
+        tile.append(_shape_words(kind, dtype, *words))
         first_slot += slots
     return tile
+
+
+def rows_at(tile: list[Array], step: Array, chains: int) -> list[Array]:
+    """The rows of one step of a tile, shaped (slot, chain). ``step`` may hold one for each chain."""
+
+    def rows(pool: Array) -> Array:
+        axis = 2 if pool.ndim > 2 and chains < FULL_LANES else 0
+        if not step.ndim:
+            return _index(pool, step, axis)
+        by_chain = jnp.moveaxis(pool, axis, 0)
+        return jax.vmap(_index, (2, 0), 1)(by_chain, step)
+
+    return [rows(pool) for pool in tile]
+
+
+def _index(pool: Array, step: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(pool, step, axis, False, allow_negative_indices=False)
 
 
 def noise_of(request: PyTree, rows: list[Array]) -> PyTree:
@@ -40,7 +67,9 @@ def noise_of(request: PyTree, rows: list[Array]) -> PyTree:
     pools = {}
     for (pool, _), row in zip(pool_sizes(request).items(), rows, strict=True):
         if pool[0] == "normal":
-            row = jnp.concatenate([row.real, row.imag])
+            # A select is vectorised wherever XLA fuses it, and a concatenation is not.
+            is_real = lax.broadcasted_iota(jnp.int32, (2, *row.shape), 0) == 0
+            row = jnp.where(is_real, row.real, row.imag).reshape(-1, *row.shape[1:])
         elif pool[0] == "key":
             row = jax.random.wrap_key_data(row, impl="threefry2x32")
         pools[pool] = row
@@ -63,8 +92,27 @@ def open_unit(word: Array, dtype: Any) -> Array:
 
 
 def _log_unit(word: Array, dtype: Any) -> Array:
-    """The log of a uniform, with 31 bits in the tail even in float32."""
-    return jnp.log(((word >> np.uint32(1)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31)
+    """The log of a uniform, with 31 bits in the tail even in float32.
+
+    XLA's own log pays for zeros, infinities and NaN, and is not vectorised in float64.
+    """
+    unit = ((word >> np.uint32(1)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    # unit = mantissa * 2**exponent, with the mantissa between sqrt(1/2) and sqrt(2).
+    whole, digits = np.dtype(f"int{np.finfo(dtype).bits}"), np.finfo(dtype).nmant
+    bits = lax.bitcast_convert_type(unit, whole)
+    exponent = (bits - np.array(math.sqrt(0.5), dtype).view(whole)) >> digits
+    mantissa = lax.bitcast_convert_type(bits - (exponent << digits), dtype)
+    excess = mantissa - 1
+    series = _log_series(8 if dtype == np.float32 else 17)
+    return exponent.astype(dtype) * math.log(2) + excess * _polynomial(series, excess)
+
+
+@cache
+def _log_series(degree: int) -> list[float]:
+    """A polynomial for log(1 + x) / x. A division would make XLA cut the generator in two."""
+    domain = [math.sqrt(0.5) - 1, math.sqrt(2) - 1]
+    fit = np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, degree, domain)
+    return [float(term) for term in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
 def _shape_words(kind: Kind, dtype: Any, first: Array, second: Array) -> Array:
@@ -76,7 +124,7 @@ def _shape_words(kind: Kind, dtype: Any, first: Array, second: Array) -> Array:
         return _log_unit(first, dtype)
     # Box-Muller. XLA would run the generator once for each of two arrays, so both normals
     # travel in one complex array.
-    radius = jnp.sqrt(jnp.maximum(-2 * _log_unit(first, dtype), 0))
+    radius = jnp.sqrt(-2 * _log_unit(first, dtype))
     sine, cosine = _sine_and_cosine((open_unit(second, dtype) - 0.5) * math.pi)
     cosine = jnp.where(second & np.uint32(1), cosine, -cosine)
     return lax.complex(radius * sine, radius * cosine)
@@ -84,9 +132,15 @@ def _shape_words(kind: Kind, dtype: Any, first: Array, second: Array) -> Array:
 
 def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
     """Taylor series, exact to rounding for |angle| <= pi/2. XLA's own are not vectorised."""
+    orders = range(13 if angle.dtype == np.float32 else 21)
+    series = [(-1) ** (order // 2) / math.factorial(order) for order in orders]
     square = angle * angle
-    sine = cosine = jnp.ones_like(angle)
-    for order in range(12 if angle.dtype == np.float32 else 20, 0, -2):
-        sine = 1 - square * sine * (1 / (order * (order + 1)))
-        cosine = 1 - square * cosine * (1 / (order * (order - 1)))
-    return angle * sine, cosine
+    return angle * _polynomial(series[1::2], square), _polynomial(series[::2], square)
+
+
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    """Horner's rule, from coefficients in rising order."""
+    total: Array = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total

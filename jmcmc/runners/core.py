@@ -14,8 +14,9 @@ from jax import lax
 from jmcmc.kernels.base import Tally, Ticks
 from jmcmc.kernels.noise import pool_sizes
 from jmcmc.model.arrays import Array, PyTree
-from jmcmc.runners.bulk_noise import chain_axes, make_tile, noise_of
+from jmcmc.runners.bulk_noise import FULL_LANES, chain_axes, make_tile, noise_of, rows_at
 from jmcmc.runners.lanes import over_chains
+from jmcmc.runners.unsynchronised import TICK_TILE_STEPS, run_tile_in_ticks
 
 # Noise is made this many values at a time: enough to amortise the call, and still in cache.
 _TILE_VALUES = 2**15
@@ -49,10 +50,10 @@ class Carry(NamedTuple):
 
 
 def tile_steps(noise: PyTree, chains: int) -> int:
-    return max(2, min(512, _TILE_VALUES // (chains * sum(pool_sizes(noise).values()))))
+    return max(2, min(512, _TILE_VALUES // max(chains * sum(pool_sizes(noise).values()), 1)))
 
 
-def write(records: PyTree, record: PyTree, slot: Array) -> PyTree:
+def _write(records: PyTree, record: PyTree, slot: Array) -> PyTree:
     return jax.tree.map(
         lambda rows, row: lax.dynamic_update_index_in_dim(
             rows, row, slot, 0, allow_negative_indices=False
@@ -62,25 +63,24 @@ def write(records: PyTree, record: PyTree, slot: Array) -> PyTree:
     )
 
 
-def row(arrays: PyTree, index: Array) -> PyTree:
-    return jax.tree.map(
-        lambda rows: lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False),
-        arrays,
-    )
-
-
 def advance(
-    stepper: Stepper, states: PyTree, keys: Array, span: Span, capacity: int
+    stepper: Stepper,
+    states: PyTree,
+    keys: Array,
+    span: Span,
+    capacity: int,
+    *,
+    chain_lanes: bool = True,
 ) -> tuple[PyTree, PyTree, Tally]:
     """Run a block of chains over a span that holds at most ``capacity`` records.
 
     Returns the final states, records shaped ``(capacity, ..., chain)``, and each chain's tally.
     The span's numbers may be traced, so one compiled program serves every span.
+    ``chain_lanes=False`` leaves the vector lanes to the step's own arrays, such as its data.
     """
-    from jmcmc.runners.unsynchronised import TICK_TILE_STEPS, run_tile_in_ticks
-
     chains = keys.shape[-1]
-    tile = TICK_TILE_STEPS if stepper.ticks else tile_steps(stepper.noise, chains)
+    in_ticks = stepper.ticks is not None and chains > 1
+    tile = TICK_TILE_STEPS if in_ticks else tile_steps(stepper.noise, chains)
     constant: dict[str, int] = {}
 
     def one_chain(state: PyTree, noise: PyTree) -> tuple[PyTree, dict[str, Array]]:
@@ -88,31 +88,40 @@ def advance(
         constant.update({k: v for k, v in tally._asdict().items() if isinstance(v, int)})
         return state, {k: v for k, v in tally._asdict().items() if k not in constant}
 
-    step = over_chains(one_chain, (-1, chain_axes(stepper.noise)))
+    step = over_chains(one_chain, (-1, chain_axes(stepper.noise)), keep_last=chain_lanes)
     record = jax.vmap(stepper.record, -1, -1)
 
     def run_tile(carry: Carry, noise: list[Array], length: Array) -> Carry:
         def take_step(index: Array, inner: PyTree) -> PyTree:
-            states, tally = step(inner[0], noise_of(stepper.noise, row(noise, index)))
+            states, tally = step(inner[0], noise_of(stepper.noise, rows_at(noise, index, chains)))
             return states, {name: total + tally.get(name, 0) for name, total in inner[1].items()}
 
         def run_to_record(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
             index, carry = loop
-            stop = jnp.minimum(length, carry.due)
-            states, tally = lax.fori_loop(index, stop, take_step, (carry.states, carry.tally))
+            if chains < FULL_LANES:
+                # So small a record costs less to write at every step than a second loop would.
+                stop = index + 1
+                states, tally = take_step(index, (carry.states, carry.tally))
+            else:
+                stop = jnp.minimum(length, carry.due)
+                states, tally = lax.fori_loop(index, stop, take_step, (carry.states, carry.tally))
             # A record written before it is due is overwritten when it is.
-            records = write(carry.records, record(states), carry.slot)
+            records = _write(carry.records, record(states), carry.slot)
             reached = (stop == carry.due).astype(jnp.int32)
             due = carry.due + reached * span.thin
             return stop, Carry(states, tally, records, carry.slot + reached, due)
 
-        return lax.while_loop(lambda loop: loop[0] < length, run_to_record, (jnp.int32(0), carry))[1]
+        first = (jnp.int32(0), carry)
+        return lax.while_loop(lambda loop: loop[0] < length, run_to_record, first)[1]
 
     def next_tile(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
         done, carry = loop
-        noise = make_tile(stepper.noise, keys, span.first + done.astype(jnp.uint32), tile)
+        taken = done.astype(jnp.uint32)
+        # The shift gives 0. It stops XLA from hoisting, and compiling apart, ten words of the key
+        # schedule.
+        noise = make_tile(stepper.noise, keys ^ (taken >> 31), span.first + taken, tile)
         length = jnp.minimum(tile, span.steps - done)
-        if stepper.ticks:
+        if in_ticks:
             carry = run_tile_in_ticks(stepper, carry, noise, length, span.thin)
         else:
             carry = run_tile(carry, noise, length)

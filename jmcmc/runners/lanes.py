@@ -2,18 +2,22 @@
 
 ``jax.vmap`` moves the mapped axis to the front at every broadcast. A CPU then vectorises over a
 position's few coordinates instead of over chains, and a random-walk step is five times slower.
-Here the traced step is replayed one operation at a time: those that would move the axis are
-rewritten to leave it last, and all others go through ``jax.vmap``. The results are the same.
+Here the traced step is replayed one operation at a time, inside its loops and branches too: those
+that would move the axis are rewritten to leave it last, and all others go through ``jax.vmap``.
+The results are the same.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.arrays import Array, PyTree, select
 
 _ELEMENTWISE = frozenset(
     "add add_any sub mul div rem pow max min and or xor eq ne lt le gt ge select_n clamp atan2 "
@@ -34,15 +38,29 @@ class _Value(NamedTuple):
     mapped: bool
 
 
-def over_chains(function: Callable[..., PyTree], axes: PyTree) -> Callable[..., PyTree]:
-    """As ``jax.vmap(function, axes, -1)``, where every one of ``axes`` is -1 or None."""
+def over_chains(
+    function: Callable[..., PyTree], axes: PyTree, *, keep_last: bool = True
+) -> Callable[..., PyTree]:
+    """As ``jax.vmap(function, axes, -1)``, where every one of ``axes`` is -1 or None.
+
+    ``keep_last=False`` leaves the order of axes inside the function to JAX.
+    """
 
     def mapped(*arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.map(lambda axis: axis is not None, axes, is_leaf=lambda axis: axis is None)
-        flags = jax.tree.map(lambda flag, tree: jax.tree.map(lambda _: flag, tree), flags, arguments)
+        flags = jax.tree.map(
+            lambda flag, tree: jax.tree.map(lambda _: flag, tree), flags, arguments
+        )
         values = [_Value(*pair) for pair in zip(leaves, jax.tree.leaves(flags), strict=True)]
         chains = next(value.array.shape[-1] for value in values if value.mapped)
+        if chains == 1:
+            # With no axis to map, a branch that is not taken costs nothing.
+            alone = [lax.squeeze(a, [a.ndim - 1]) if is_mapped else a for a, is_mapped in values]
+            result = function(*structure.unflatten(alone))
+            return jax.tree.map(lambda leaf: _widen(_Value(leaf, False), 1), result)
+        if not keep_last:
+            return jax.vmap(function, axes, -1)(*arguments)
         shapes = [
             jax.ShapeDtypeStruct(array.shape[:-1] if is_mapped else array.shape, array.dtype)
             for array, is_mapped in values
@@ -80,6 +98,10 @@ def _apply(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
     arrays = [value.array for value in inputs]
     if not any(value.mapped for value in inputs):
         return [_Value(array, False) for array in bind(*arrays)]
+    if primitive.name in _CONTROL and not equation.effects:
+        results = _CONTROL[primitive.name](equation, inputs, chains)
+        if results is not None:
+            return results
     shape = (*equation.outvars[0].aval.shape, chains) if equation.outvars else ()
     if primitive.name in _ELEMENTWISE:
         outputs = bind(*(_widen(value, chains, shape) for value in inputs))
@@ -106,3 +128,111 @@ def _widen(value: _Value, chains: int, shape: tuple[int, ...] | None = None) -> 
         return value.array
     axes = (*range(rank), len(shape) - 1) if value.mapped else tuple(range(rank))
     return lax.broadcast_in_dim(value.array, shape, axes)
+
+
+def _reach(closed: Any, flags: Sequence[bool]) -> list[bool]:
+    """Which outputs may vary between chains, given the inputs that do."""
+    jaxpr = closed.jaxpr
+    varying = {variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+
+    def read(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(atom, Literal) and atom in varying for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, read(equation.invars)
+        if name in _CALLS:
+            outputs = _reach(equation.params[_CALLS[name]], inputs)
+            varying.update(compress(equation.outvars, outputs))
+        elif any(inputs):
+            varying.update(equation.outvars)
+    return read(jaxpr.outvars)
+
+
+def _settle(body: Any, inputs: Sequence[_Value], carried: slice) -> list[bool]:
+    """Which of a loop's outputs vary between chains after any number of turns."""
+    flags = [value.mapped for value in inputs]
+    while True:
+        outputs = _reach(body, flags)
+        carry = [a or b for a, b in zip(flags[carried], outputs, strict=False)]
+        if carry == flags[carried]:
+            return carry + outputs[len(carry) :]
+        flags[carried] = carry
+
+
+def _arrays(values: Sequence[_Value], flags: Sequence[bool], chains: int) -> list[Array]:
+    return [_widen(v, chains) if flag else v.array for v, flag in zip(values, flags, strict=False)]
+
+
+def _values(arrays: Sequence[Array], flags: Sequence[bool]) -> list[_Value]:
+    return [_Value(*pair) for pair in zip(arrays, flags, strict=False)]
+
+
+def _while(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
+    options = equation.params
+    test, body = options["cond_jaxpr"], options["body_jaxpr"]
+    tests, fixed = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+    flags = _settle(body, inputs[tests:], slice(fixed - tests, None))
+    (ragged,) = _reach(test, [value.mapped for value in inputs[:tests]] + flags)
+    flags = [flag or ragged for flag in flags]
+
+    def is_running(carry: list[Array]) -> Array:
+        return _replay(test, inputs[:tests] + _values(carry, flags), chains)[0].array
+
+    def turn(carry: list[Array]) -> list[Array]:
+        after = _replay(body, inputs[tests:fixed] + _values(carry, flags), chains)
+        arrays = _arrays(after, flags, chains)
+        return select(is_running(carry), arrays, carry) if ragged else arrays
+
+    first = _arrays(inputs[fixed:], flags, chains)
+    return _values(lax.while_loop(lambda carry: jnp.any(is_running(carry)), turn, first), flags)
+
+
+def _scan(equation: Any, inputs: list[_Value], chains: int) -> list[_Value] | None:
+    options = equation.params
+    body = options["jaxpr"]
+    if (len(equation.invars), len(equation.outvars)) != (len(body.in_avals), len(body.out_avals)):
+        return None
+    # JAX's versions count a scan's operands differently, but all show the scanned axis.
+    whole, carries = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in [
+            (equation.invars, body.jaxpr.invars),
+            (equation.outvars, body.jaxpr.outvars),
+        ]
+    )
+    fixed = whole - carries
+    flags = _settle(body, inputs, slice(fixed, whole))
+    scanned, scanned_flags = [v.array for v in inputs[whole:]], [v.mapped for v in inputs[whole:]]
+
+    def turn(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
+        operands = inputs[:fixed] + _values(carry, flags) + _values(rows, scanned_flags)
+        arrays = _arrays(_replay(body, operands, chains), flags, chains)
+        return arrays[:carries], arrays[carries:]
+
+    first = _arrays(inputs[fixed:whole], flags, chains)
+    settings = {name: options[name] for name in ("length", "reverse", "unroll")}
+    last, stacked = lax.scan(turn, first, scanned, **settings)
+    return _values(last + stacked, flags)
+
+
+def _cond(equation: Any, inputs: list[_Value], chains: int) -> list[_Value] | None:
+    (index, *operands), branches = inputs, equation.params["branches"]
+    if equation.params.get("branches_platforms") is not None:
+        return None
+    if index.mapped:
+        results = zip(*(_replay(branch, operands, chains) for branch in branches), strict=True)
+        choices = [[_widen(value, chains) for value in result] for result in results]
+        return [
+            _Value(lax.select_n(jnp.broadcast_to(index.array, cases[0].shape), *cases), True)
+            for cases in choices
+        ]
+    given = [value.mapped for value in operands]
+    flags = [any(each) for each in zip(*(_reach(b, given) for b in branches), strict=True)]
+
+    def run(branch: Any) -> list[Array]:
+        return _arrays(_replay(branch, operands, chains), flags, chains)
+
+    return _values(lax.switch(index.array, [partial(run, branch) for branch in branches]), flags)
+
+
+_CONTROL = {"while": _while, "scan": _scan, "cond": _cond}

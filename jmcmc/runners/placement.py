@@ -17,7 +17,7 @@ from jmcmc.errors import whole_number
 _WIDEST = 1024
 # A block should fit a core's cache, fill its vector lanes, and in any case fit in memory.
 _CACHE_BYTES = 2**17
-_LANES = 64
+_LANES = 32
 _CPU_BYTES = 2**25
 _ACCELERATOR_BYTES = 2**29
 
@@ -31,14 +31,11 @@ class Placement:
     devices: tuple[Any, ...]
     width: int
     threaded: bool
+    fills_cores: bool = False
 
     @property
     def on_cpu(self) -> bool:
         return is_cpu(self.devices)
-
-    @property
-    def compiler_options(self) -> dict[str, Any]:
-        return {"xla_cpu_prefer_vector_width": 512} if self.on_cpu else {}
 
     @property
     def mesh(self) -> Mesh:
@@ -88,7 +85,8 @@ def place(chains: int, chain_bytes: int, devices: Sequence[Any], calls_host: boo
     blocks = math.ceil(chains / (max(widest, 1) * len(devices)))
     if threaded:
         blocks = math.ceil(blocks / cores()) * cores()
-    return Placement(devices, math.ceil(chains / (blocks * len(devices))) * len(devices), threaded)
+    width = math.ceil(chains / (blocks * len(devices))) * len(devices)
+    return Placement(devices, width, threaded, threaded and math.ceil(chains / width) >= cores())
 
 
 def cores() -> int:

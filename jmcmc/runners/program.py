@@ -15,6 +15,7 @@ from jmcmc.model.arrays import Array, PyTree, default_float, signature
 from jmcmc.model.identity import Recent
 from jmcmc.runners.core import Span, Stepper, advance
 from jmcmc.runners.placement import Placement, chains_last, in_background
+from jmcmc.runners.vectorising import compiler_options, lanes_hold_chains
 
 # The size of the buffer that a call fills with records.
 _RECORD_VALUES = 2**17
@@ -52,15 +53,22 @@ class Program:
 def program_for(process: Process, placement: Placement, inputs: PyTree, shared: PyTree) -> Program:
     """``inputs`` gives the shapes of what starts one chain."""
     key = (placement, signature(inputs), signature(shared), default_float())
-    program: Program = process.programs.get(key, lambda: _compile(process, placement, inputs, shared))
+    program: Program = process.programs.get(
+        key, lambda: _compile(process, placement, inputs, shared)
+    )
     return program
 
 
-def chunk_function(process: Process, capacity: int) -> Callable[..., PyTree]:
+def chunk_function(
+    process: Process, capacity: int, *, chain_lanes: bool = True
+) -> Callable[..., PyTree]:
     def chunk(states: PyTree, keys: Array, shared: PyTree, span: Array) -> PyTree:
         first, steps, due, thin = span
         span = Span(first.astype(jnp.uint32), steps, due, thin)
-        states, records, tally = advance(process.stepper(shared), states, keys, span, capacity)
+        stepper = process.stepper(shared)
+        states, records, tally = advance(
+            stepper, states, keys, span, capacity, chain_lanes=chain_lanes
+        )
         return states, records, jnp.stack(tally)
 
     return chunk
@@ -76,7 +84,9 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
         sharding = placement.sharding(len(shape) if split else None)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
-    def lower(function: Callable[..., PyTree], outputs: Callable[[], PyTree], *arguments: PyTree) -> Any:
+    def trace(
+        function: Callable[..., PyTree], outputs: Callable[[], PyTree], *arguments: PyTree
+    ) -> Any:
         if len(placement.devices) > 1:
             # Each device runs its own loop, so none waits for another inside a chunk.
             function = jax.shard_map(
@@ -86,7 +96,7 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
                 out_specs=jax.tree.map(lambda leaf: chains_last(leaf.ndim), outputs()),
                 check_vma=False,
             )
-        return jax.jit(function, keep_unused=True).lower(*arguments)
+        return jax.jit(function, keep_unused=True).trace(*arguments)
 
     def start(inputs: PyTree, shared: PyTree) -> PyTree:
         def one(inputs: PyTree) -> PyTree:
@@ -98,18 +108,37 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
 
     shared = jax.tree.map(lambda leaf: placed(leaf.shape, leaf.dtype, split=False), shared)
     starting = (block(inputs), shared)
-    lowered = lower(start, lambda: jax.eval_shape(start, *starting), *starting)
-    compiled_start = in_background(lambda: lowered.compile(placement.compiler_options))
+    traced = trace(start, lambda: jax.eval_shape(start, *starting), *starting)
+    chain_lanes = lanes_hold_chains(traced.jaxpr.jaxpr, _count(inputs), placement)
+    compiled_start = _compile_soon(traced, placement, chain_lanes=chain_lanes)
 
     state, record, _ = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), lowered.out_info
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), traced.out_info
     )
-    values = placement.width * sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(record))
+    values = placement.width * _count(record)
     budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
     capacity = max(budget // max(values, 1), 4)
-    chunk = chunk_function(process, capacity)
+    chunk = chunk_function(process, capacity, chain_lanes=chain_lanes)
     keys, span = placed((2, placement.width), np.uint32), placed((4,), np.int32, split=False)
     running = (block(state), keys, shared, span)
-    lowered_chunk = lower(chunk, lambda: jax.eval_shape(chunk, *running), *running)
-    compiled_chunk = in_background(lambda: lowered_chunk.compile(placement.compiler_options))
+    traced = trace(chunk, lambda: jax.eval_shape(chunk, *running), *running)
+    compiled_chunk = _compile_soon(traced, placement, chain_lanes=chain_lanes)
     return Program(compiled_start, compiled_chunk, record, capacity)
+
+
+def _compile_soon(traced: Any, placement: Placement, *, chain_lanes: bool) -> Future[Any]:
+    options = compiler_options(traced.jaxpr.jaxpr, placement, chain_lanes=chain_lanes)
+    lowered = traced.lower()
+
+    def compile_() -> Any:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError:
+            # The options only add speed, and XLA's releases rename and drop them.
+            return lowered.compile()
+
+    return in_background(compile_)
+
+
+def _count(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmcmc.model.arrays import Array, PyTree, select
-from jmcmc.runners.bulk_noise import noise_of
+from jmcmc.runners.bulk_noise import noise_of, rows_at
 
 if TYPE_CHECKING:
     from jmcmc.runners.core import Carry, Stepper
@@ -30,7 +30,7 @@ def run_tile_in_ticks(
     lanes = jnp.arange(chains)
 
     def begin(states: PyTree, step: Array) -> PyTree:
-        rows = [jnp.moveaxis(pool[step, :, lanes], 0, 1) for pool in noise]
+        rows = rows_at(noise, step, chains)
         return jax.vmap(ticks.begin, (0, -1))(states, noise_of(stepper.noise, rows))
 
     choose = jax.vmap(select)

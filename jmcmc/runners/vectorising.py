@@ -1,0 +1,70 @@
+"""What a CPU's vector lanes should hold, and the XLA options that suit the choice.
+
+A small density is vectorised across chains. One that sums over many observations is vectorised
+along them: each sum then fuses with its terms, and no array of observations by chains is stored.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from jmcmc.runners.placement import Placement
+
+_FEWEST_OBSERVATIONS = 48
+_FEWEST_CHAINS = 8
+# A fused sum adds its terms in order, which loses too many digits of a longer float32 sum.
+_MOST_ORDERED_TERMS = 4096
+
+
+def lanes_hold_chains(start: Any, position_values: int, placement: Placement) -> bool:
+    """Judge by ``start``, the jaxpr that evaluates the density for a block of chains."""
+    if not placement.on_cpu:
+        return True
+    if placement.width < _FEWEST_CHAINS * len(placement.devices):
+        return False
+    equations = list(_equations(start))
+    if any(equation.primitive.name in ("scan", "while") for equation in equations):
+        return True  # a recursion over the observations cannot be vectorised along them
+    longest = max((_terms(equation) for equation in equations), default=0)
+    return longest < max(_FEWEST_OBSERVATIONS, 2 * position_values)
+
+
+def compiler_options(jaxpr: Any, placement: Placement, *, chain_lanes: bool) -> dict[str, Any]:
+    if not placement.on_cpu:
+        return {}
+    # Higher levels unroll the loops over a position's coordinates and then fail to vectorise.
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_backend_optimization_level": 1,
+    }
+    # Where every core has a block of its own, sharing an operation among cores only adds waiting.
+    skipped = ["cpu-parallel-task-assigner"] if placement.fills_cores else []
+    if not chain_lanes and not any(map(_is_delicate, _equations(jaxpr))):
+        skipped.append("tree_reduction_rewriter")
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _terms(equation: Any) -> int:
+    """How many terms each of an operation's sums has."""
+    if equation.primitive.name == "reduce_sum":
+        axes = equation.params["axes"]
+    elif equation.primitive.name == "dot_general":
+        axes = equation.params["dimension_numbers"][0][0]
+    else:
+        return 0
+    return math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
+
+
+def _is_delicate(equation: Any) -> bool:
+    return _terms(equation) > _MOST_ORDERED_TERMS and equation.outvars[0].aval.dtype != np.float64
