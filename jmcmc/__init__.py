@@ -1,6 +1,10 @@
 """Markov chain Monte Carlo on JAX: many chains, fast, with evidence for how much burn-in."""
 
 from jmcmc import burnin, targets, testing, theory
+from jmcmc.comparison.chains import IndependentChains, ManyChains, SingleChain
+from jmcmc.comparison.compare import compare
+from jmcmc.comparison.coupled import CoupledChains
+from jmcmc.comparison.mixing import mixing_bound
 from jmcmc.diagnostics.rhat import nested_rhat
 from jmcmc.errors import SamplingWarning
 from jmcmc.finite import FiniteChain
@@ -16,6 +20,7 @@ from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.kernels.transition import Conditional, Transition
 from jmcmc.model.black_box import black_box
 from jmcmc.model.constraints import interval, ordered, positive, simplex
+from jmcmc.model.numpyro_model import from_numpyro
 from jmcmc.model.starts import PerChain
 from jmcmc.results.run import Run
 from jmcmc.runners.chains import run_chain, run_chains
@@ -31,11 +36,14 @@ __all__ = [
     "RAM",
     "Componentwise",
     "Conditional",
+    "CoupledChains",
     "Cycle",
     "Discrete",
     "FiniteChain",
     "Gibbs",
     "Independence",
+    "IndependentChains",
+    "ManyChains",
     "Metropolis",
     "MetropolisHastings",
     "Mixture",
@@ -43,10 +51,14 @@ __all__ = [
     "RandomWalk",
     "Run",
     "SamplingWarning",
+    "SingleChain",
     "Transition",
     "black_box",
     "burnin",
+    "compare",
+    "from_numpyro",
     "interval",
+    "mixing_bound",
     "nested_rhat",
     "ordered",
     "positive",

@@ -2,6 +2,7 @@
 
 from jmcmc.burnin.auto import Auto
 from jmcmc.burnin.classical import MSER, DiscardHalf, Geweke, MaxESS
+from jmcmc.burnin.coupled import Coupling
 from jmcmc.burnin.rhat import NestedRhat, Rhat
 
-__all__ = ["MSER", "Auto", "DiscardHalf", "Geweke", "MaxESS", "NestedRhat", "Rhat"]
+__all__ = ["MSER", "Auto", "Coupling", "DiscardHalf", "Geweke", "MaxESS", "NestedRhat", "Rhat"]
