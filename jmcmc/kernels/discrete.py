@@ -64,7 +64,7 @@ class Discrete(Kernel):
         carry = (state.position, state.logdensity, jnp.int32(0))
         for part, uniforms in (("real", noise[: layout.size]), ("whole", noise[layout.size :])):
             if uniforms.size:
-                carry = _sweep(target, part, values, uniforms, carry)
+                carry = _sweep(target, part, values, jnp.asarray(uniforms), carry)
         point, logdensity, invalid = carry
         stats = {"acceptance_rate": jnp.ones((), layout.dtype)}
         state = state._replace(position=point, logdensity=logdensity, stats=stats)

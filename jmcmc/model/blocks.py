@@ -10,7 +10,7 @@ import numpy as np
 from jmcmc.errors import suggest
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.layout import Layout, Point
-from jmcmc.model.names import BARE_NAME, named_leaves, path_name
+from jmcmc.model.names import BARE_NAME, path_name
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,13 @@ class Block:
             )
 
         view = {name: find(name) for name in names} if isinstance(names, tuple) else find(names)
-        members = named_leaves(view)
-        if len(set(members.values())) < len(members):
+        members = jax.tree.leaves(view)
+        repeated = isinstance(names, tuple) and len(view) < len(names)
+        if repeated or len(set(members)) < len(members):
             raise ValueError(f"The Gibbs block {names!r} names a parameter twice; name it once.")
-        leaves = tuple(parent.leaves[index] for index in members.values())
+        leaves = tuple(parent.leaves[index] for index in members)
         layout = replace(parent, structure=jax.tree.structure(view), leaves=leaves)
-        return cls(parent, layout, tuple(members.values()), names)
+        return cls(parent, layout, tuple(members), names)
 
     def take(self, point: Point) -> Point:
         if self.names is None:

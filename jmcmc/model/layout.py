@@ -13,6 +13,7 @@ import numpy as np
 from jmcmc.errors import suggest
 from jmcmc.model.arrays import Array, PyTree, default_float, is_float, namespace
 from jmcmc.model.constraints import Constraint, Shape
+from jmcmc.model.link import Link, Linked
 from jmcmc.model.names import named_leaves, scalar_names
 
 
@@ -53,6 +54,8 @@ class Layout:
     structure: Any
     leaves: tuple[Leaf, ...]
     dtype: np.dtype
+    # Applied after the leaves' own constraints, to the whole position.
+    link: Link | None = None
 
     @classmethod
     def of(
@@ -77,7 +80,8 @@ class Layout:
                     f"The constraint {constraint} does not fit {name} of shape {array.shape}: "
                     f"{error}."
                 ) from None
-        return cls(jax.tree.structure(position), tuple(leaves), dtype)
+        link = next((rule.link for rule in assigned.values() if isinstance(rule, Linked)), None)
+        return cls(jax.tree.structure(position), tuple(leaves), dtype, link)
 
     @cached_property
     def size(self) -> int:
@@ -128,15 +132,20 @@ class Layout:
 
     def flatten(self, position: PyTree) -> Point:
         pieces = []
+        linked = self.link.unconstrain(position) if self.link else {}
         for leaf, value in zip(self.leaves, jax.tree.leaves(position), strict=True):
             leading = value.shape[: value.ndim - len(leaf.shape)]
-            free = value.astype(leaf.dtype)
+            free = linked.get(leaf.name, value).astype(leaf.dtype)
             if leaf.constraint is not None:
                 free = leaf.constraint.unconstrain(free)
             pieces.append(free.reshape(*leading, leaf.size))
         return self.join(pieces)
 
     def unflatten(self, point: Point) -> PyTree:
+        position = self._unlinked(point)
+        return position if self.link is None else self.link.constrain(position)
+
+    def _unlinked(self, point: Point) -> PyTree:
         values = []
         for leaf, piece in zip(self.leaves, self.split(point), strict=True):
             value = piece.reshape((*piece.shape[:-1], *leaf.free_shape))
@@ -146,7 +155,7 @@ class Layout:
         return self.structure.unflatten(values)
 
     def log_jacobian(self, point: Point) -> Array:
-        total: Array = 0.0
+        total: Array = self.link.log_jacobian(self._unlinked(point)) if self.link else 0.0
         if self.is_constrained:
             for leaf, piece in zip(self.leaves, self.split(point), strict=True):
                 if leaf.constraint is not None:
@@ -161,6 +170,8 @@ class Layout:
         for leaf, value in zip(self.leaves, jax.tree.leaves(position), strict=True):
             if leaf.constraint is not None:
                 inside &= jnp.all(leaf.constraint.contains(value))
+        for flag in self.link.contains(position).values() if self.link else ():
+            inside &= flag
         return inside
 
     def spread(self, values: PyTree, what: str) -> Array:
@@ -169,8 +180,8 @@ class Layout:
         if getattr(values, "shape", None) in ((), (self.size,)):
             return xp.broadcast_to(values, (self.size,)).astype(self.dtype)
         try:
-            if isinstance(values, tuple) and not hasattr(values, "_fields"):
-                values = self.structure.unflatten(values)
+            if isinstance(values, tuple) and jax.tree_util.treedef_is_leaf(self.structure):
+                values = xp.stack(values)
             matched = jax.tree.leaves(jax.tree.broadcast(values, self.shapes()))
             pieces = [
                 xp.broadcast_to(value, leaf.free_shape).ravel()
@@ -199,7 +210,7 @@ def _assign(constraints: Any, names: list[str]) -> dict[str, Constraint]:
                 f"The constraint for {key} is {constraint!r}. Use jmcmc.positive, "
                 "jmcmc.interval(low, high), jmcmc.ordered or jmcmc.simplex."
             )
-        covered = [name for name in names if name == key or name.startswith(f"{key}.")]
+        covered = [key] if key in names else [name for name in names if name.startswith(f"{key}.")]
         if not covered:
             raise ValueError(f"constraints names {key!r}, which init lacks. {suggest(key, names)}")
         assigned.update(dict.fromkeys(covered, constraint))
