@@ -1,6 +1,7 @@
 """Markov chain Monte Carlo on JAX: many chains, fast, with evidence for how much burn-in."""
 
 from jmcmc import burnin, targets, testing, theory
+from jmcmc.checkpoint.opening import open_draws
 from jmcmc.comparison.chains import IndependentChains, ManyChains, SingleChain
 from jmcmc.comparison.compare import compare
 from jmcmc.comparison.coupled import CoupledChains
@@ -60,6 +61,7 @@ __all__ = [
     "interval",
     "mixing_bound",
     "nested_rhat",
+    "open_draws",
     "ordered",
     "positive",
     "run_chain",

@@ -10,15 +10,17 @@ from jmcmc.job.job import Job
 from jmcmc.job.outcome import complete
 from jmcmc.job.problem import pose
 from jmcmc.job.request import Request
+from jmcmc.job.session import Session
 from jmcmc.kernels.base import Kernel
+from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.model.starts import checked_jitter
 from jmcmc.results.run import Run
 from jmcmc.runners.placement import choose_devices
-from jmcmc.streams import fresh_seed, seed_words
+from jmcmc.streams import seed_words
 
 
 def sample(
-    logdensity: Callable[..., Any] | None,
+    logdensity: Callable[..., Any] | NumPyroModel | None,
     init: Any = None,
     *,
     kernel: Kernel | None = None,
@@ -43,7 +45,7 @@ def sample(
 
     Args:
         logdensity: ``logdensity(position)``, or ``logdensity(position, data)``, in ``jax.numpy``.
-            A position is any pytree of arrays.
+            A position is any pytree of arrays. Or ``from_numpyro(model, ...)``, with no ``init``.
         init: One position, a function ``key -> position``, or ``PerChain(positions)``.
         kernel: By default ``HMC()`` for 16 chains or more, ``NUTS()`` for fewer, and
             ``RandomWalk()`` where there is no gradient. Settings left as None are tuned.
@@ -64,7 +66,8 @@ def sample(
         save_burn_in: Also keep every step of burn-in, as ``run.burn_in_draws``.
         min_ess: Take more draws until every scalar's ESS reaches this. The cap is 100 times
             ``draws``, or 200 draws for each effective one if that is more.
-        checkpoint: A folder to save progress in. The same call again continues from it.
+        checkpoint: A folder to save progress in. The same call again continues from it, and one
+            with more ``draws`` extends it. The draws are kept there, and not in memory.
         progress: Show a bar. None shows one at a terminal or in a notebook.
         devices: A number of JAX devices, or a list of them. None is all local devices.
 
@@ -78,7 +81,7 @@ def sample(
         draws=draws,
         burn_in=rule,
         thin=thin,
-        seed=fresh_seed() if seed is None else seed,
+        seed=seed,
         jitter=checked_jitter(jitter, init, under_rule=isinstance(rule, Rule)),
         keep=keep,
         save_burn_in=save_burn_in,
@@ -87,19 +90,22 @@ def sample(
     )
     if keep == "summary" and log_likelihood is not None:
         raise ValueError('keep="summary" keeps no draws, and so no log_likelihood. Drop one.')
-    problem = pose(
-        logdensity,
-        init,
-        kernel,
-        chains=request.chains,
-        words=seed_words(request.seed),
-        jitter=request.jitter,
-        chains_per_start=request.chains_per_start,
-        data=data,
-        constraints=constraints,
-        derived=derived,
-        log_likelihood=log_likelihood,
-    )
-    job = Job(request, problem, choose_devices(devices))
-    job.start()
-    return complete(job)
+    session = Session(request, init, checkpoint)
+    with session.opened():
+        request = session.settled_request()
+        problem = pose(
+            logdensity,
+            init,
+            kernel,
+            chains=request.chains,
+            words=seed_words(request.seed),
+            jitter=request.jitter,
+            chains_per_start=request.chains_per_start,
+            data=data,
+            constraints=constraints,
+            derived=derived,
+            log_likelihood=log_likelihood,
+        )
+        job = Job(request, problem, choose_devices(devices), session.hosts)
+        session.begin(job)
+        return complete(job, session)

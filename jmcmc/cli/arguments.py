@@ -1,8 +1,10 @@
 """The command line: its arguments and help, and one message in place of a traceback."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -44,6 +46,17 @@ The config is that of 'jmcmc run', with these tables:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the ``jmcmc`` command and return its exit status."""
+    status = _status(argv)
+    if argv is None and status == commands.INTERRUPTED:
+        # Python would wait, before it exits, for any compilation that Ctrl-C has left behind.
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError, ValueError):
+                stream.flush()
+        os._exit(status)
+    return status
+
+
+def _status(argv: Sequence[str] | None) -> int:
     try:
         options = _parser().parse_args(argv)
     except SystemExit as stop:

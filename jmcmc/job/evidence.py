@@ -1,6 +1,7 @@
 """What the checks after a run need of its draws, in memory that does not grow with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,8 +40,19 @@ class Evidence:
         return self.snapshots[: -(-self.count // self.stride)]
 
     def copy(self) -> "Evidence":
-        totals = {name: total.copy() for name, total in self.totals.items()}
-        return Evidence(self.snapshots.copy(), totals, self.stride, self.count)
+        return replace(self.draft(), snapshots=self.snapshots.copy())
+
+    def draft(self) -> "Evidence":
+        """A copy to write a round in. Dropping it leaves this as it was, up to ``count``."""
+        return replace(self, totals={name: total.copy() for name, total in self.totals.items()})
+
+    def restored(self, stored: dict[str, Any]) -> "Evidence":
+        """From stored fields, whose ``snapshots`` are only those that had been taken."""
+        taken = stored["snapshots"]
+        snapshots = np.zeros((max(len(self.snapshots), len(taken)), *taken.shape[1:]), taken.dtype)
+        snapshots[: len(taken)] = taken
+        known = {name: value for name, value in stored.items() if name in vars(self)}
+        return replace(self, **known | {"snapshots": snapshots})
 
     def expect(self, draws: int) -> None:
         """Make room for this many draws in all."""
@@ -52,7 +64,7 @@ class Evidence:
     def write(self, first: int, chains: slice, records: PyTree) -> None:
         """A ``Sink``: ``first`` counts from the beginning of the round."""
         for name, total in self.totals.items():
-            total[chains] += records["stats"][name].sum(0)
+            total[chains] += records["stats"][name].sum(0, np.float64)
         slot, skipped = divmod(-(self.count + first), self.stride)
         parts = [part for part in records["point"] if part is not None]
         parts = [part[skipped :: self.stride] for part in (*parts, records["logdensity"][:, None])]

@@ -1,6 +1,8 @@
 """Drive a job to its end, and make a ``Run`` of it."""
 
+import copy
 import dataclasses
+import threading
 import warnings
 from concurrent.futures import wait
 from typing import Any
@@ -10,31 +12,84 @@ import numpy as np
 
 from jmcmc.errors import SamplingWarning
 from jmcmc.job.checks import Finding, findings
-from jmcmc.job.interrupt import interruptible
+from jmcmc.job.interrupt import interruptible, unstoppable
 from jmcmc.job.job import Job
 from jmcmc.job.progress import progress_bar
+from jmcmc.job.session import Session
 from jmcmc.model.arrays import default_float
 from jmcmc.model.layout import Layout, Point
 from jmcmc.results.cost import Cost, Work
 from jmcmc.results.run import Run
+from jmcmc.runners.stopping import POLL_SECONDS, Stopped
 
 
-def complete(job: Job, stacklevel: int = 3) -> Run:
+def complete(job: Job, session: Session, stacklevel: int = 3) -> Run:
     """Run until the job is done or interrupted. Warnings point ``stacklevel`` frames up."""
-    with interruptible() as interrupted, progress_bar(job) as show_progress:
-        while not (job.is_done or interrupted.is_set()):
-            if wait([job.ensemble.program.chunk], timeout=0.1).done:
-                job.advance()
-                show_progress()
-    run = _as_run(job)
+    # A host may not drop a round that the others have finished.
+    with interruptible(mid_round=job.hosts.count == 1) as interrupted:
+        try:
+            _drive(job, session, interrupted)
+        except Stopped:
+            if job.hosts.count > 1:
+                raise
+        with unstoppable():
+            run = _as_run(job, session)
+            if session.keeper:
+                session.keeper.conclude(_facts(job, run))
     for message in run.warnings:
         warnings.warn(message, SamplingWarning, stacklevel=stacklevel)
     return run
 
 
-def _as_run(job: Job) -> Run:
+def _drive(job: Job, session: Session, interrupted: threading.Event) -> None:
+    """Clocks and signals differ between hosts, so they vote before each round."""
+    keeper = session.keeper
+    with progress_bar(job) as show_progress:
+        while not job.is_done:
+            compiling = bool(wait(job.programs, POLL_SECONDS).not_done)
+            due = keeper is not None and keeper.is_due()
+            own = (interrupted.is_set(), compiling, due, job.ensemble.round_steps)
+            stops, waits, saves, steps = zip(*job.hosts.exchange(own), strict=True)
+            if any(stops):
+                return
+            if keeper and any(saves):
+                keeper.save(_facts(job, None))
+            if not any(waits):
+                job.ensemble.round_steps = min(steps)
+                job.advance()
+                show_progress()
+
+
+def _facts(job: Job, run: Run | None) -> dict[str, Any]:
+    """The fields of a ``Run`` that a checkpoint keeps, so that its draws open without the model."""
+    cost = _cost(job) if run is None else run.cost
+    return {
+        "burn_in": _burn_in(job),
+        "thin": job.request.thin,
+        "converged": None if run is None else run.converged,
+        "complete": run is not None and run.complete,
+        "seed": job.request.plain_seed,
+        "cost": [cost.burn_in, cost.sampling],
+        "warnings": [] if run is None else run.warnings,
+        "settings": _settings(job),
+        "first_chain": job.hosts.own.start,
+    }
+
+
+def _burn_in(job: Job) -> int:
+    return job.schedule.state.step if job.schedule.is_done else job.ensemble.step
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    kernel = type(job.problem.prepared.kernel).__name__
+    return job.request.settings() | {"draws": job.draws, "kernel": kernel}
+
+
+def _as_run(job: Job, session: Session) -> Run:
     request, schedule, state = job.request, job.schedule, job.schedule.state
     prepared, own = job.problem.prepared, slice(job.hosts.own.start, job.hosts.own.stop)
+    if request.keep == "summary":
+        own = slice(None)  # The moments are those of every host's chains.
     found = _findings(job)
     converged = state.converged
     if not schedule.is_done and request.under_rule:
@@ -42,18 +97,20 @@ def _as_run(job: Job) -> Run:
     elif converged:
         converged = not any(finding.grave for finding in found)
     kernel = prepared.kernel
-    if schedule.tuner.is_needed:
+    if schedule.tuner.is_needed and job.is_started:
         kernel = kernel.tuned(prepared.setup.layout, schedule.tuning(), job.ensemble.states.cache)
-    discarded = job.discarded.fields() if job.discarded else {}
+    discarded = job.discarded.fields(job.discarded.count) if job.discarded else {}
     wide = default_float() == np.float64
 
     def extend(draws: int) -> Run:
-        with jax.enable_x64(wide):
-            return complete(job.extended(draws), stacklevel=4)
+        longer, own_session = job.fork(), copy.copy(session)
+        with jax.enable_x64(wide), own_session.opened():
+            own_session.take_up(longer, job.draws + draws, None)
+            return complete(longer, own_session, stacklevel=4)
 
     return Run(
-        **job.kept.fields(),
-        burn_in=state.step if schedule.is_done else job.ensemble.step,
+        **job.problem.shown(job.kept.fields(job.draws)),
+        burn_in=_burn_in(job),
         thin=request.thin,
         converged=converged,
         complete=job.is_done,
@@ -63,10 +120,10 @@ def _as_run(job: Job) -> Run:
         kernel=kernel,
         restarts=0 if state.restarted is None else int(state.restarted.sum()),
         superchains=None if state.superchains is None else state.superchains[own],
-        anchor=_anchor(prepared.setup.layout, state.anchor, own) if job.kept.count < 4 else None,
+        anchor=_anchor(prepared.setup.layout, state.anchor, own) if job.draws < 4 else None,
         burn_in_draws=discarded.get("draws"),
         burn_in_stats=discarded.get("stats"),
-        settings=request.settings() | {"draws": job.kept.count, "kernel": type(kernel).__name__},
+        settings=_settings(job),
         first_chain=job.hosts.own.start,
         _continue=extend,
     )
@@ -96,7 +153,7 @@ def _findings(job: Job) -> list[Finding]:
 
 def _cost(job: Job) -> Cost:
     steps, chains = job.ensemble.step, job.request.chains
-    burn_in = job.schedule.state.step if job.schedule.is_done else steps
+    burn_in = _burn_in(job)
     total, early = job.hosts.gather((job.ensemble.tally, job.burn_in_tally))
     return Cost(
         Work(burn_in * chains, *early[:2].sum(1)) + job.schedule.state.work,

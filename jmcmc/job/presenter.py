@@ -1,13 +1,16 @@
 """From the runner's records to what users get: constrained draws, stats and extras."""
 
 import math
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 
-from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.arrays import Array, PyTree, shapes_of
 from jmcmc.results.export import posterior_arrays
+from jmcmc.runners.placement import in_background
 from jmcmc.runners.setup import Prepared, extras_function
 
 _EXTRAS_BYTES = 2**24
@@ -26,17 +29,15 @@ class Presenter:
         self._layout, self._arrays = setup.layout, prepared.arrays
         stats = record["stats"] | {"lp": record["logdensity"]}
         self.shapes = {"draws": setup.layout.shapes(), "stats": stats}
-        self._evaluate = None
+        # The program for the extras, if there are any. It compiles during burn-in.
+        self.programs: list[Future[Callable[..., PyTree]]] = []
         if extras and setup.extras_survey is not None:
             self.shapes |= setup.extras_survey.result
             posterior_arrays(self.shapes["draws"], self.shapes.get("derived"))
             fitting = _EXTRAS_BYTES // max(setup.extras_survey.workspace, 1)
             # One batch size, so that there is one program and no draw's values depend on chunking.
             self._batch = min(2 ** int(math.log2(max(fitting, 1))), _LARGEST_BATCH)
-            function = extras_function(setup.extras, setup.skeleton)
-            self._evaluate = setup.programs.get(
-                "extras", lambda: jax.jit(jax.vmap(function, (0, None)))
-            )
+            self.programs = [setup.programs.get("extras", lambda: _compile(prepared, self._batch))]
             self._arrays = jax.device_put(prepared.arrays)
 
     @property
@@ -52,14 +53,13 @@ class Presenter:
             lp = records["logdensity"]
             if self._layout.is_constrained:
                 lp = lp - self._layout.log_jacobian(point)
-        if self._evaluate is not None:
+        if self.programs:
             values |= self._extras(values["draws"], lp.shape)
         values = jax.tree.map(lambda array: np.moveaxis(array, 1, -1), values)
         return values | {"stats": records["stats"] | {"lp": lp}}
 
     def _extras(self, draws: PyTree, leading: tuple[int, int]) -> dict[str, PyTree]:
-        count, evaluate = math.prod(leading), self._evaluate
-        assert evaluate is not None
+        count, evaluate = math.prod(leading), self.programs[0].result()
         rows = jax.tree.map(lambda array: array.reshape(count, *array.shape[2:]), draws)
         batches = []
         for start in range(0, count, self._batch):
@@ -71,6 +71,15 @@ class Presenter:
 
         joined: dict[str, PyTree] = jax.tree.map(join, *batches)
         return joined
+
+
+def _compile(prepared: Prepared, batch: int) -> Future[Callable[..., PyTree]]:
+    setup = prepared.setup
+    positions = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((batch, *leaf.shape), leaf.dtype), setup.layout.shapes()
+    )
+    function = jax.vmap(extras_function(setup.extras, setup.skeleton), (0, None))
+    return in_background(jax.jit(function).lower(positions, shapes_of(prepared.arrays)).compile)
 
 
 def bytes_of(shapes: Any) -> int:

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from jmcmc.burnin.rule import Rule
 from jmcmc.errors import suggest, whole_number
+from jmcmc.streams import seed_words
 
 _KEEPS = ("draws", "summary")
 
@@ -39,6 +40,11 @@ class Request:
             isinstance(self.min_ess, Real) and 0 < float(self.min_ess) < math.inf
         ):
             raise ValueError(f"min_ess must be a positive number or None; got {self.min_ess!r}.")
+
+    @property
+    def plain_seed(self) -> Any:
+        """The seed as an integer or, if it is a JAX key, as the array of its words."""
+        return int(self.seed) if isinstance(self.seed, Integral) else seed_words(self.seed)
 
     @property
     def under_rule(self) -> bool:

@@ -2,136 +2,212 @@
 
 import copy
 import math
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 
-from jmcmc.diagnostics.ess import ess
+from jmcmc.diagnostics.columns import SLAB_VALUES
+from jmcmc.diagnostics.ess import ess, mcse
 from jmcmc.diagnostics.moments import Moments
+from jmcmc.job.hosts import Hosts
 from jmcmc.job.presenter import Presenter, bytes_of
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.names import scalar_names
 from jmcmc.results.export import posterior_arrays
 
 _STAGED_VALUES = 2**21
+_MOVED_BYTES = 2**24
+# An ESS from batch means may exceed that of the summary by a little.
+_BATCH_MARGIN = 0.95
 
 
 class Store:
     """Keeps every draw. Arrays are ``(draw, ..., chain)``, as the runner makes them."""
 
-    def __init__(self, presenter: Presenter, chains: int) -> None:
-        self.presenter, self.chains = presenter, chains
+    def __init__(self, presenter: Presenter, hosts: Hosts) -> None:
+        self.presenter, self.hosts, self.chains = presenter, hosts, len(hosts.own)
+        self.shapes = self._kept(presenter.shapes)
         self.count = self.capacity = 0
         self.arrays = self._allocate(0)
-
-    @property
-    def draw_bytes(self) -> int:
-        """The memory that one more draw of every chain takes."""
-        return bytes_of(self.presenter.shapes) * self.chains
 
     @property
     def room(self) -> int:
         """How many draws the next round may bring."""
         return self.capacity - self.count
 
+    def memory_for(self, draws: int) -> int:
+        """The bytes of memory still needed to hold this many draws in all."""
+        return bytes_of(self.shapes) * self.chains * draws if draws > self.capacity else 0
+
+    def disk_for(self, draws: int) -> int:
+        return 0
+
     def reserve(self, draws: int) -> None:
         """Make room for this many draws in all. Arrays already handed out stay as they are."""
-        if draws > self.capacity:
-            old, self.arrays, self.capacity = self.arrays, self._allocate(draws), draws
-            for new, kept in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(old), strict=True):
-                new[: self.count] = kept[: self.count]
+        if draws <= self.capacity:
+            return
+        old, self.arrays, self.capacity = self.arrays, self._allocate(draws), draws
+        for new in self.arrays:
+            source, rows = old.pop(0), max(_MOVED_BYTES // max(new[0].nbytes, 1), 1)
+            for start in reversed(range(0, self.count, rows)):
+                stop = min(start + rows, self.count)
+                new[start:stop] = source[start:stop]
+                # Memory is given back as it is copied. NumPy refuses if anyone else can see it.
+                with suppress(ValueError):
+                    source.resize((start, *source.shape[1:]))
 
     def fork(self) -> "Store":
         """A copy with no room, so that it must move to arrays of its own before it writes."""
         other = copy.copy(self)
-        other.capacity = self.count
+        other.arrays, other.capacity = list(self.arrays), self.count
         return other
 
     def write(self, first: int, chains: slice, records: PyTree) -> None:
         """A ``Sink``: ``first`` counts from the beginning of the round."""
-        self._write_at(self.count + first, chains, records)
+        count, width = records["logdensity"].shape
+        piece, row = self.presenter.largest_piece, self.capacity - self.room + first
+        rows = max(piece // width, 1)
+        for start in range(0, count, rows):
+            for lane in range(0, width, piece):
+                part = np.s_[start : start + rows, ..., lane : lane + piece]
+                whole = rows >= count and piece >= width
+                some = records if whole else jax.tree.map(lambda a, p=part: a[p], records)
+                values = jax.tree.leaves(self._kept(self.presenter.present(some)))
+                for array, new in zip(self.arrays, values, strict=True):
+                    array[row : row + count, ..., chains][part] = new
 
     def commit(self, draws: int) -> None:
         """End a round, in which every chain has written this many draws."""
         self.count += draws
 
-    def fields(self) -> dict[str, Any]:
-        """The fields of a ``Run``, as ``(chain, draw, ...)`` views."""
-        views: dict[str, Any] = self._views(self.count)
+    def shown(self, wanted: int) -> int:
+        """How many draws a run that wants so many is given. A checkpoint may hold more."""
+        return min(self.count, wanted)
+
+    def fields(self, draws: int) -> dict[str, Any]:
+        """The fields of a ``Run`` of the first so many draws, as ``(chain, draw, ...)`` views."""
+        views: dict[str, Any] = self._tree([np.moveaxis(a[:draws], -1, 0) for a in self._draws()])
         return views
 
-    def least_ess(self) -> tuple[float, str]:
-        """The smallest ESS among the scalars that vary, and that scalar's name."""
-        sizes = np.nan_to_num(self._ess())
+    def least_ess(self, draws: int) -> tuple[float, str]:
+        """The smallest ESS, over all hosts, among the scalars that vary, and that scalar's name."""
+        with np.errstate(all="ignore"):
+            sizes = np.nan_to_num(self._ess(draws))
         if sizes.any():
             sizes[sizes == 0] = np.inf
         return float(sizes.min()), self.names()[sizes.argmin()]
 
     def names(self) -> list[str]:
-        arrays = _posterior(self.presenter.shapes)
+        arrays = _posterior(self.shapes)
         return [label for name, a in arrays.items() for label in scalar_names(name, a.shape)]
 
-    def _ess(self) -> np.ndarray:
-        return np.concatenate(
-            [np.ravel(ess(array)) for array in _posterior(self.fields()).values()]
-        )
+    def _ess(self, draws: int) -> np.ndarray:
+        """Long chains are reduced to batch means, so that the memory needed stays the same."""
+        batch = min(math.ceil(draws * self.hosts.chains / SLAB_VALUES), draws)
+        batches = draws // batch
+        width, sizes = max(SLAB_VALUES // (batches * self.hosts.chains), 1), []
+        for array in _posterior(self._tree(self._draws())).values():
+            values = array[: batches * batch].reshape(batches, batch, -1, self.chains)
+            for start in range(0, values.shape[2], width):
+                some = values[:, :, start : start + width]
+                thinned = self.hosts.gather(some[:, 0])
+                if batch == 1:
+                    sizes.append(ess(np.moveaxis(thinned, -1, 0)))
+                    continue
+                error = mcse(np.moveaxis(self.hosts.gather(some.mean(1, np.float64)), -1, 0))
+                used = _BATCH_MARGIN * thinned.var((0, 2), np.float64)
+                sizes.append(used / error**2)
+        return np.concatenate(sizes)
 
-    def _views(self, draws: int) -> PyTree:
-        return jax.tree.map(lambda array: np.moveaxis(array[:draws], -1, 0), self.arrays)
+    def _kept(self, presented: dict[str, PyTree]) -> dict[str, PyTree]:
+        return presented
 
-    def _allocate(self, draws: int) -> PyTree:
-        return jax.tree.map(
-            lambda leaf: np.empty((draws, *leaf.shape, self.chains), leaf.dtype),
-            self.presenter.shapes,
-        )
+    def _draws(self) -> list[np.ndarray]:
+        """Arrays that begin with the ``count`` draws."""
+        return self.arrays
 
-    def _write_at(self, row: int, chains: slice, records: PyTree) -> None:
-        count, width = records["logdensity"].shape
-        piece = max(self.presenter.largest_piece // width, 1)
-        for start in range(0, count, piece):
-            rows = slice(start, start + piece)
-            some = records if piece >= count else jax.tree.map(lambda a, r=rows: a[r], records)
-            values = jax.tree.leaves(self.presenter.present(some))
-            for array, new in zip(jax.tree.leaves(self.arrays), values, strict=True):
-                array[row + start : row + start + len(new), ..., chains] = new
+    def _tree(self, arrays: list[np.ndarray]) -> PyTree:
+        return jax.tree.structure(self.shapes).unflatten(arrays)
+
+    def _allocate(self, draws: int) -> list[np.ndarray]:
+        leaves = jax.tree.leaves(self.shapes)
+        return [np.empty((draws, *leaf.shape, self.chains), leaf.dtype) for leaf in leaves]
 
 
 class SummaryStore(Store):
-    """Keeps running moments. Its arrays hold only the draws of the round under way."""
+    """Keeps running moments. Draws wait in its arrays, and are added when those are full.
 
-    def __init__(self, presenter: Presenter, chains: int) -> None:
-        super().__init__(presenter, chains)
-        self._size = sum(math.prod(leaf.shape) for leaf in _posterior(presenter.shapes).values())
-        self.moments = Moments.empty(chains, self._size)
+    So the sums are rounded in the same way wherever rounds happen to end.
+    """
 
-    @property
-    def draw_bytes(self) -> int:
-        return 0
+    def __init__(self, presenter: Presenter, hosts: Hosts) -> None:
+        super().__init__(presenter, hosts)
+        self._size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.shapes))
+        self._moments: Moments | None = None
 
     @property
     def room(self) -> int:
-        return self.capacity
+        return self.capacity - self.count % self.capacity
+
+    def memory_for(self, draws: int) -> int:
+        # The moments twice while they are updated, in float64, with at least two batches a chain.
+        return 0 if self.capacity else 64 * self.hosts.chains * self._size
 
     def reserve(self, draws: int) -> None:
-        self.capacity = max(min(draws, _STAGED_VALUES // (self.chains * self._size)), 1)
-        self.arrays = self._allocate(self.capacity)
+        if not self.capacity:
+            self.capacity = max(_STAGED_VALUES // (self.hosts.chains * self._size), 1)
+            self.arrays = self._allocate(self.capacity)
 
-    def write(self, first: int, chains: slice, records: PyTree) -> None:
-        self._write_at(first, chains, records)
+    def fork(self) -> "SummaryStore":
+        other = copy.copy(self)
+        other.restore(self.state())
+        return other
 
     def commit(self, draws: int) -> None:
-        if draws:
-            arrays = _posterior(self._views(draws)).values()
-            columns = [array.reshape(self.chains, draws, -1) for array in arrays]
-            self.moments = self.moments.update(np.concatenate(columns, axis=2))
-            self.count += draws
+        if draws == self.room:
+            self._moments = self._with_waiting(self.capacity)
+        self.count += draws
 
-    def fields(self) -> dict[str, Any]:
-        return {"moments": self.moments, "moment_names": self.names()}
+    def shown(self, wanted: int) -> int:
+        return self.count
 
-    def _ess(self) -> np.ndarray:
-        return self.moments.ess
+    def fields(self, draws: int) -> dict[str, Any]:
+        return {"moments": self._of_all_hosts(), "moment_names": self.names()}
+
+    def state(self) -> dict[str, Any]:
+        waiting = [array[: self.count % self.capacity] for array in self.arrays]
+        stored = {"count": self.count, "capacity": self.capacity, "moments": self._moments}
+        return stored | {"waiting": waiting}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.count, self.capacity = state["count"], state["capacity"]
+        self._moments, self.arrays = state["moments"], self._allocate(self.capacity)
+        for array, waiting in zip(self.arrays, state["waiting"], strict=True):
+            array[: len(waiting)] = waiting
+
+    def _kept(self, presented: dict[str, PyTree]) -> dict[str, PyTree]:
+        return {name: values for name, values in presented.items() if name != "stats"}
+
+    def _with_waiting(self, draws: int) -> Moments:
+        moments = self._moments
+        if moments is None:
+            # Every host has the batches that suit the number of all the chains.
+            empty = Moments.empty(self.hosts.chains, self._size)
+            moments = jax.tree.map(lambda a: a[: self.chains] if a.ndim else a, empty)
+        if not draws:
+            return moments
+        arrays = _posterior(self._tree(self.arrays)).values()
+        rows = [array[:draws].reshape(draws, -1, self.chains) for array in arrays]
+        return moments.update(np.moveaxis(np.concatenate(rows, axis=1), -1, 0))
+
+    def _of_all_hosts(self) -> Moments:
+        parts = self.hosts.exchange(self._with_waiting(self.count % self.capacity))
+        return parts[0] if len(parts) == 1 else Moments.join(parts)
+
+    def _ess(self, draws: int) -> np.ndarray:
+        return self._of_all_hosts().ess
 
 
 def _posterior(values: PyTree) -> dict[str, Any]:

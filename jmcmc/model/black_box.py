@@ -5,20 +5,21 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.model.arrays import Array, PyTree, default_float
+from jmcmc.model.arrays import Array, PyTree, default_float, is_float, shapes_of
 
 # XLA turns an exception in a callback into a page of its own text. While a run is watching, the
 # exception waits here instead, and the run raises it as soon as the call returns.
-_watchers: list[list[Exception]] = []
+_watchers: list[list[BaseException]] = []
 
 
 def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Callable[..., Array]:
     """Wrap a NumPy or SciPy log density for the kernels that need no gradient.
 
     Args:
-        function: Takes the position as NumPy arrays, and then ``data`` if there is any.
+        function: Takes the position as NumPy arrays, with floats as float64, and then ``data`` if there is any.
         vectorized: The function takes many positions along a leading axis and returns a value
             for each. That is far quicker than one Python call for each chain.
 
@@ -29,39 +30,54 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
         raise TypeError(f"black_box takes a function position -> log density; got {function!r}.")
 
     def logdensity(position: PyTree, *data: PyTree) -> Array:
-        shapes = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), position)
+        position = jax.tree.map(jnp.asarray, position)
         leaves, structure = jax.tree.flatten(data)
-        traced = [index for index, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
-        data_shapes = [leaves[index].shape for index in traced]
-        fixed = [None if index in traced else leaf for index, leaf in enumerate(leaves)]
-        dtype = default_float()
+        traced = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+        fixed = [None if at in traced else leaf for at, leaf in enumerate(leaves)]
+        shapes, dtype = shapes_of((position, traced)), default_float()
 
-        def on_host(position: PyTree, arrays: list[Array]) -> np.ndarray:
-            given = list(fixed)
-            for index, array, shape in zip(traced, arrays, data_shapes, strict=True):
-                given[index] = np.asarray(array).reshape(shape)
-            batch, rows = _as_rows(position, shapes)
+        def on_host(words: PyTree) -> np.ndarray:
+            position, arrays = jax.tree.map(_from_words, words, shapes)
+            given = [
+                arrays[at].reshape(shapes[1][at].shape) if at in arrays else leaf
+                for at, leaf in enumerate(fixed)
+            ]
+            batch, rows = _as_rows(position, shapes[0])
             values = _guarded(function, vectorized, rows, structure.unflatten(given))
-            return values.astype(dtype).reshape(batch)
+            with np.errstate(over="ignore"):
+                return values.astype(dtype).view(np.uint32).reshape(*batch, -1)
 
         @jax.custom_jvp
-        def call(position: PyTree, arrays: list[Array]) -> Array:
-            result = jax.ShapeDtypeStruct((), dtype)
-            return jax.pure_callback(on_host, result, position, arrays, vmap_method="expand_dims")
+        def call(values: PyTree) -> Array:
+            result = jax.ShapeDtypeStruct((dtype.itemsize // 4,), np.uint32)
+            words = jax.tree.map(_as_words, values)
+            words = jax.pure_callback(on_host, result, words, vmap_method="expand_dims")
+            return jax.lax.bitcast_convert_type(words, dtype).reshape(())
 
         call.defjvp(_refuse_gradient)
-        return call(position, [leaves[index] for index in traced])
+        return call((position, traced))
 
     return logdensity
 
 
+def _as_words(array: Array) -> Array:
+    """XLA may call back on a thread of its own, where ``jax.enable_x64`` is not in force and JAX
+    would round 64-bit values. So they cross as pairs of 32-bit words."""
+    return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
+
+
+def _from_words(words: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    array = np.asarray(words)
+    return np.ascontiguousarray(array).view(like.dtype)[..., 0] if like.dtype.itemsize == 8 else array
+
+
 @contextmanager
-def surfaced_errors() -> Iterator[None]:
+def surfaced_errors() -> Iterator[list[BaseException]]:
     """Raise, unchanged, the first exception that a black box meets inside the block."""
-    errors: list[Exception] = []
+    errors: list[BaseException] = []
     _watchers.append(errors)
     try:
-        yield
+        yield errors
     finally:
         _watchers[:] = [other for other in _watchers if other is not errors]
     if errors:
@@ -81,7 +97,8 @@ def _as_rows(position: PyTree, shapes: PyTree) -> tuple[tuple[int, ...], PyTree]
     batch = np.broadcast_shapes(*(leaf.shape[: leaf.ndim - one.ndim] for leaf, one in pairs))
 
     def rows(leaf: Array, one: Array) -> np.ndarray:
-        return np.array(np.broadcast_to(leaf, batch + one.shape)).reshape(-1, *one.shape)
+        dtype = np.float64 if is_float(one.dtype) else one.dtype
+        return np.array(np.broadcast_to(leaf, batch + one.shape), dtype).reshape(-1, *one.shape)
 
     return batch, jax.tree.map(rows, position, shapes)
 
@@ -96,11 +113,14 @@ def _guarded(function: Callable[..., Any], vectorized: bool, rows: PyTree, data:
             return _checked(function(rows, *data), count, f"{count} values, one for each position")
         values = np.empty(count)
         for index in range(count):
+            if any(_watchers):
+                return np.full(count, np.nan)
             position = structure.unflatten(leaf[index] for leaf in leaves)
             values[index] = _checked(function(position, *data), 1, "one number")[0]
         return values
-    except Exception as error:
-        error.add_note(f"Raised by the black_box log density at {position!r}.")
+    except (Exception, KeyboardInterrupt) as error:
+        with np.printoptions(threshold=12, edgeitems=2, legacy="1.25"):
+            error.add_note(f"Raised by the black_box log density at {position!r}.")
         if not _watchers:
             raise
         for errors in _watchers:

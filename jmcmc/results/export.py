@@ -32,8 +32,9 @@ _SAMPLE_DIMS = ("chain", "draw")
 def posterior_arrays(draws: Any, derived: Any) -> dict[str, np.ndarray]:
     """The position's arrays and then the derived ones, by name."""
     sampled, computed = named_leaves(draws), named_leaves(derived)
-    for name in computed:
-        if name in sampled:
+    for name, array in computed.items():
+        # A NumPyro model's deterministic sites are shown among the draws too.
+        if sampled.pop(name, array) is not array:
             raise ValueError(
                 f"{name!r} names both a parameter and a derived quantity. Rename the derived "
                 "one; for this run, use dataclasses.replace(run, derived={...})."
@@ -42,19 +43,23 @@ def posterior_arrays(draws: Any, derived: Any) -> dict[str, np.ndarray]:
 
 
 def to_arviz(run: "Run", coords: Any, dims: Any) -> Any:
+    """The run's groups and attributes as an ArviZ object."""
+    return as_container(datasets_of(run, coords, dims), _attributes(run))
+
+
+def as_container(groups: dict[str, "xr.Dataset"], attributes: dict[str, Any]) -> Any:
     """Build the container of whichever ArviZ is installed."""
     import xarray as xr
 
-    groups = _datasets(run, coords, dims)
     if int(metadata.version("arviz").split(".")[0]) >= 1:
-        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=_attributes(run)), **groups})
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     with warnings.catch_warnings():
         # ArviZ 0.x announces 1.x when it is imported.
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
     container: Any = arviz.InferenceData
-    return container(attrs=_attributes(run), **groups)
+    return container(attrs=attributes, **groups)
 
 
 def save(run: "Run", path: str | os.PathLike[str], coords: Any, dims: Any) -> None:
@@ -62,7 +67,7 @@ def save(run: "Run", path: str | os.PathLike[str], coords: Any, dims: Any) -> No
     import h5netcdf
     import xarray as xr
 
-    groups = _datasets(run, coords, dims)
+    groups = datasets_of(run, coords, dims)
     if groups["posterior"].sizes["draw"] < LEAST_DRAWS:
         axes = {"superchains": ("chain",), "anchor": ("chain", "scalar")}
         known = {name: getattr(run, name) for name in axes if getattr(run, name) is not None}
@@ -104,7 +109,8 @@ def _write_variable(group: Any, variable: "xr.DataArray") -> None:
             stored[chain, start : start + step] = values[chain, start : start + step].astype(dtype)
 
 
-def _datasets(run: "Run", coords: Any, dims: Any) -> dict[str, "xr.Dataset"]:
+def datasets_of(run: "Run", coords: Any, dims: Any) -> dict[str, "xr.Dataset"]:
+    """ArviZ's groups, by name."""
     posterior = posterior_arrays(run.draws, run.derived)
     groups = {
         "posterior": posterior,

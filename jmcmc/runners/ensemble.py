@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jmcmc.model.arrays import Array, PyTree
-from jmcmc.model.black_box import surfaced_errors
 from jmcmc.runners.placement import cores, for_each, place
 from jmcmc.runners.program import Process, program_for
+from jmcmc.runners.stopping import Stopped, result_of, stop_request, stoppable
 from jmcmc.streams import EPOCH_STEPS, chain_keys
 
 # Takes the number of the first record within this round, the chains, and their records shaped
@@ -21,7 +21,7 @@ Sink = Callable[[int, slice, PyTree], None]
 
 # Long enough to hide Python's overhead, and short enough for Ctrl-C and the progress bar.
 _ROUND_SECONDS = 0.2
-_LONGEST_ROUND = 2**24
+_FIRST_ROUND, _LONGEST_ROUND = 4, 2**24
 
 
 class Ensemble:
@@ -50,8 +50,12 @@ class Ensemble:
         self._keys: tuple[int, list[Array]] = (-1, [])
         self.share(shared)
         self.step = 0
-        self.round_steps = 4
-        # Density evaluations, gradient evaluations and invalid proposals of each chain.
+        self.round_steps = _FIRST_ROUND
+        self._calls_host = process.calls_host
+        # Until a round has shown otherwise, a single step might outlast the user's patience.
+        self._may_be_slow = True
+        # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
+        # replaces the array, so one that has been handed out never changes.
         self.tally = np.zeros((3, self.size), np.int64)
 
     def share(self, shared: PyTree) -> None:
@@ -60,16 +64,17 @@ class Ensemble:
 
     def start(self, inputs: PyTree) -> PyTree:
         """Start every chain afresh, and return the records of their first states."""
-        start, blocks = self.program.start.result(), self._cut(inputs)
+        start, blocks = result_of(self.program.start), self._cut(inputs)
         results: list[PyTree] = [None] * len(blocks)
 
-        def run(index: int) -> None:
-            self._blocks[index], records, tally = start(blocks[index], self._shared)
+        def run(index: int, check: Callable[[], None]) -> None:
+            check()
+            blocks[index], records, tally = start(blocks[index], self._shared)
             results[index] = (records, np.asarray(tally))
 
         self._each_block(run)
         records, tally = self._join(results)
-        self.tally += tally
+        self._blocks, self.tally = blocks, self.tally + tally
         return records
 
     @property
@@ -82,43 +87,55 @@ class Ensemble:
 
     def fork(self) -> "Ensemble":
         """A copy that can be advanced without changing this one."""
-        other = copy.copy(self)
-        other._blocks, other.tally = list(self._blocks), self.tally.copy()
-        return other
+        return copy.copy(self)
 
     def advance(self, most: int, due: int, thin: int, sink: Sink | None) -> int:
         """Take one round of at most ``most`` steps, and return how many were taken.
 
         The states after step ``due`` of the round, and after every ``thin`` more, go to ``sink``.
+        A round that raises leaves the chains as they were, though ``sink`` may have seen part.
         """
-        chunk = self.program.chunk.result()
+        chunk = result_of(self.program.chunk)
         epoch, first = divmod(self.step, EPOCH_STEPS)
         steps = min(most, self.round_steps, EPOCH_STEPS - first)
         keys = self._keys_of(epoch)
         spans = _spans(first, steps, due if sink else steps + 1, thin, self.program.capacity)
+        blocks, totals, shared = list(self._blocks), self.tally.copy(), self._shared
 
-        def run(index: int) -> None:
-            chains, states, recorded = self._slices[index], self._blocks[index], 0
+        def run(index: int, check: Callable[[], None]) -> None:
+            chains, states, recorded = self._slices[index], blocks[index], 0
             width = chains.stop - chains.start
             for span, count in spans:
-                states, records, tally = chunk(states, keys[index], self._shared, span)
-                self.tally[:, chains] += np.asarray(tally)[:, :width]
+                states, records, tally = chunk(states, keys[index], shared, span)
+                totals[:, chains] += np.asarray(tally)[:, :width]
+                check()
                 if sink and count:
                     sink(recorded, chains, _trimmed(records, count, width))
                     recorded += count
-            self._blocks[index] = states
+            blocks[index] = states
 
         began = time.perf_counter()
         self._each_block(run)
         affordable = steps * _ROUND_SECONDS / max(time.perf_counter() - began, 1e-6)
         self.round_steps = max(1, int(min(affordable, 64 * self.round_steps, _LONGEST_ROUND)))
-        self.step += steps
+        self._blocks, self.tally, self.step = blocks, totals, self.step + steps
+        self._may_be_slow = affordable < _FIRST_ROUND
         return steps
 
-    def _each_block(self, work: Callable[[int], None]) -> None:
+    def _each_block(self, work: Callable[[int, Callable[[], None]], None]) -> None:
+        """``work`` takes a block's number, and a check that raises once a stop is asked for."""
         threads = min(cores(), len(self._slices)) if self.placement.threaded else 1
-        with surfaced_errors():
-            for_each(work, range(len(self._slices)), threads)
+        request = stop_request.get()
+
+        def check() -> None:
+            if request is not None and request.is_set():
+                raise Stopped
+
+        stoppable(
+            lambda: for_each(lambda index: work(index, check), range(len(self._slices)), threads),
+            may_be_slow=self._may_be_slow,
+            calls_host=self._calls_host,
+        )
 
     def _keys_of(self, epoch: int) -> list[Array]:
         if self._keys[0] != epoch:

@@ -1,0 +1,1 @@
+"""Checkpoints: their files, and what identifies the run that they belong to."""

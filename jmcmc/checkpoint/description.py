@@ -1,0 +1,108 @@
+"""What identifies a run, as named values that stay the same in any process or release."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmcmc.model.arrays import PyTree
+from jmcmc.model.names import named_leaves
+from jmcmc.model.starts import Starts
+from jmcmc.runners.setup import Prepared
+
+_MOST_SHOWN = 4
+_DRAWN_ROWS = 8
+
+# Text is compared exactly, and arrays to within rounding.
+Description = dict[str, str | np.ndarray]
+
+
+def describe_model(prepared: Prepared) -> Description:
+    """The position, the kernel and the data. Functions are compared by their values elsewhere."""
+    setup = prepared.setup
+    leaves = setup.layout.leaves
+    described: Description = {
+        "precision": setup.layout.dtype.name,
+        "init's shape": ", ".join(f"{leaf.name} {leaf.shape}" for leaf in leaves),
+        "init's type": ", ".join(f"{leaf.name} {leaf.dtype.name}" for leaf in leaves),
+        "constraints": ", ".join(f"{x.name} {x.constraint}" for x in leaves if x.constraint),
+        "kernel": as_text(prepared.kernel),
+    }
+    described |= dict.fromkeys(setup.extras, "a function")
+    for path, leaf in jax.tree.leaves_with_path(setup.skeleton.fill(prepared.arrays)):
+        described[f"data{jax.tree_util.keystr(path)}"] = as_text(leaf)
+    return described
+
+
+def describe_starts(starts: Starts, *, drawn: bool) -> Description:
+    """Starts that a function has ``drawn`` may be rounded differently by another JAX."""
+    return {
+        f"init ({name})": _leading(values) if drawn else as_text(_single(values))
+        for name, values in named_leaves(starts.positions).items()
+    }
+
+
+def as_text(value: Any) -> str:
+    """Like ``repr``, but without addresses, defaults or anything else that can vary."""
+    if value is None or isinstance(value, str):
+        return repr(value)
+    if dataclasses.is_dataclass(value):
+        settings = [
+            f"{field.name}={text}"
+            for field in dataclasses.fields(value)
+            if (text := as_text(getattr(value, field.name))) != _default_text(field)
+        ]
+        return f"{type(value).__name__}({', '.join(settings)})"
+    if isinstance(value, dict):
+        return f"{{{', '.join(sorted(f'{k!r}: {as_text(v)}' for k, v in value.items()))}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(as_text, value))}]"
+    if callable(value):
+        return "a function"
+    return _array_text(np.asarray(value))
+
+
+def differences(before: Description, now: Description) -> list[str]:
+    found = []
+    for name in before | now:
+        old, new = before.get(name, ""), now.get(name, "")
+        if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+            if old.shape != new.shape or not np.allclose(old, new, 1e-4, 1e-4 * old.std()):
+                found.append(f"{name} gives other values")
+        elif type(old) is not type(new) or old != new:
+            found.append(f"{name} was {_shown(old)} and is now {_shown(new)}")
+    return found
+
+
+def _shown(value: str | np.ndarray) -> str:
+    return value or "not given" if isinstance(value, str) else "drawn by a function"
+
+
+def _default_text(field: dataclasses.Field[Any]) -> str | None:
+    return None if field.default is dataclasses.MISSING else as_text(field.default)
+
+
+def _array_text(array: np.ndarray) -> str:
+    if array.dtype.kind == "O":
+        return "an object"
+    if array.size <= _MOST_SHOWN:
+        return _numbers_text(array)
+    digest = hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return f"{array.dtype.name}{list(array.shape)} with checksum {digest.hexdigest()[:16]}"
+
+
+def _numbers_text(array: np.ndarray) -> str:
+    if array.ndim:
+        return f"[{', '.join(_numbers_text(np.asarray(row)) for row in array)}]"
+    return str(array[()]).removesuffix(".0")
+
+
+def _single(values: np.ndarray) -> PyTree:
+    return values[0] if len(values) == 1 else values
+
+
+def _leading(values: np.ndarray) -> np.ndarray:
+    rows = values[:: max(len(values) // _DRAWN_ROWS, 1)]
+    return rows.reshape(len(rows), -1)[:, :1024].astype(np.float64)

@@ -1,0 +1,168 @@
+"""A fingerprint of the user's functions: their values at a few stored points.
+
+Source text and traced programs change with every edit and every release of JAX, and miss what a
+black box or a global holds. Values change only if the function does.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmcmc.kernels.base import Kernel
+from jmcmc.kernels.composite import Composite
+from jmcmc.kernels.hastings import UserDrawn
+from jmcmc.model.arrays import Array, PyTree, default_float, shapes_of
+from jmcmc.model.blocks import Block
+from jmcmc.model.layout import Layout, Point
+from jmcmc.model.names import named_leaves
+from jmcmc.model.target import Target
+from jmcmc.runners.placement import in_background
+from jmcmc.runners.setup import Prepared, Setup, extras_function
+from jmcmc.runners.stopping import result_of, stoppable
+
+_POINTS = 16
+_MOST_SUMS = 64
+# The rounding allowed, in units of the last place: with the JAX that made the probe, and another.
+_SAME_ULPS, _OTHER_ULPS = 8, 128
+
+Probe = dict[str, Any]
+
+
+class Prober:
+    """Compiles in the background, from the moment it is made."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        self._setup, self._arrays = prepared.setup, prepared.arrays
+        self.program: Future[Callable[..., PyTree]] = self._setup.programs.get(
+            "probes", lambda: _compile(self._setup, self._arrays)
+        )
+
+    def take(self, positions: Point) -> Probe:
+        """Probe at and around these positions, whose last axis is chains."""
+        chains = jax.tree.leaves(positions)[0].shape[-1]
+        chosen = np.linspace(0, chains - 1, _POINTS).astype(int)
+        points = jax.tree.map(lambda array: np.ascontiguousarray(array[:, chosen].T), positions)
+        # A black box may raise where no chain would go.
+        if points.real is not None and not self._setup.calls_host:
+            widths = np.tile([0, 0.1, 0, 1, 0, 0.5, 0, 4], _POINTS // 8)[:, None]
+            shifts = widths * np.random.default_rng(0).uniform(-1, 1, points.real.shape)
+            points = points._replace(real=(points.real + shifts).astype(points.real.dtype))
+        return {"points": points, "values": self._evaluate(points), "jax": _environment()}
+
+    def differences(self, probe: Probe) -> list[str]:
+        """The functions that no longer give the values in ``probe``."""
+        before, now = probe["values"], self._evaluate(probe["points"])
+        ulps = _SAME_ULPS if probe["jax"] == _environment() else _OTHER_ULPS
+        found = []
+        for name in before | now:
+            if name not in before or name not in now:
+                found.append(f"{name} is {'new' if name in now else 'gone'}")
+            elif before[name]["shape"] != now[name]["shape"]:
+                found.append(f"{name} has another shape")
+            elif change := _change(before[name], now[name], ulps):
+                found.append(f"{name} gives {change}")
+        return found
+
+    def _evaluate(self, points: Point) -> dict[str, Any]:
+        """Each point has a twin a few roundings away, to show how much rounding can matter."""
+        program = result_of(self.program)
+        twins = points
+        if points.real is not None:
+            twins = points._replace(real=points.real * (1 + 2 * np.finfo(points.real.dtype).eps))
+
+        def evaluate() -> list[PyTree]:
+            return [jax.tree.map(np.asarray, program(p, self._arrays)) for p in (points, twins)]
+
+        values, nearby = stoppable(evaluate, may_be_slow=True, calls_host=self._setup.calls_host)
+        return {name: _summed(values[name], nearby[name]) for name in values}
+
+
+def _environment() -> str:
+    return f"{jax.__version__} on {jax.default_backend()}"
+
+
+@np.errstate(all="ignore")
+def _summed(values: np.ndarray, nearby: np.ndarray) -> dict[str, Any]:
+    """Long arrays are reduced to a few sums for each point, weighted so that order counts."""
+    size = values[0].size
+    edges = np.unique(np.arange(_MOST_SUMS) * size // _MOST_SUMS)[:size]
+    weights = 1 + np.arange(size) * 0.6180339887 % 1
+
+    def sums(terms: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(terms.reshape(_POINTS, size) * weights, edges, axis=1)
+
+    is_real = jnp.issubdtype(values.dtype, jnp.floating)
+    rounding = float(jnp.finfo(values.dtype).eps) if is_real else 0.0
+    values, nearby = values.astype(np.float64), nearby.astype(np.float64)
+    return {
+        "shape": values.shape[1:],
+        "sums": sums(values),
+        "ulp": rounding * sums(abs(values)),
+        "noise": sums(abs(values - nearby)),
+    }
+
+
+@np.errstate(all="ignore")
+def _change(before: dict[str, Any], now: dict[str, Any], ulps: int) -> str:
+    allowed = np.nan_to_num(ulps * (before["ulp"] + before["noise"] / 2), posinf=0.0)
+    # A value near 0 can be the difference of large terms, as the other points will show.
+    allowed = np.maximum(allowed, np.median(allowed, axis=0))
+    old, new = before["sums"], now["sums"]
+    changed = ~((abs(old - new) <= allowed) | (old == new) | (np.isnan(old) & np.isnan(new)))
+    if not changed.any():
+        return ""
+    if before["shape"]:
+        return "other values"
+    return f"{new[changed][0]:.8g} where it gave {old[changed][0]:.8g}"
+
+
+def _compile(setup: Setup, arrays: list[Array]) -> Future[Callable[..., PyTree]]:
+    def at_one(point: Point, number: Array, arrays: list[Array]) -> dict[str, Array]:
+        target, key = setup.target(arrays), jax.random.key(number, impl="threefry2x32")
+        values = {"the model's log density": target.logdensity(point)}
+        extras = extras_function(setup.extras, setup.skeleton)(
+            setup.layout.unflatten(point), arrays
+        )
+        for source, returned in (*extras.items(), *_drawn(setup.kernel, target, point, key, "")):
+            values |= {f"{source} ({k})": value for k, value in named_leaves(returned).items()}
+        return values
+
+    def at_all(points: Point, arrays: list[Array]) -> dict[str, Array]:
+        numbers = jnp.arange(_POINTS, dtype=jnp.uint32)
+        return dict(jax.lax.map(lambda x: at_one(x[0], x[1], arrays), (points, numbers)))
+
+    lowered = jax.jit(at_all).lower(_point_shapes(setup.layout), shapes_of(arrays))
+    # Unoptimised code compiles quickest, and rounds alike on every processor.
+    quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
+    return in_background(lambda: lowered.compile(quick))
+
+
+def _point_shapes(layout: Layout) -> PyTree:
+    zeros = jax.tree.map(lambda leaf: np.zeros((_POINTS, *leaf.shape), leaf.dtype), layout.shapes())
+    with np.errstate(all="ignore"):
+        return shapes_of(layout.flatten(zeros))
+
+
+def _drawn(
+    kernel: Kernel, target: Target, point: Point, key: Array, label: str
+) -> Iterator[tuple[str, PyTree]]:
+    """What the user's proposals, conditionals and ``log_q`` return."""
+    if isinstance(kernel, Composite):
+        for member in kernel.members():
+            block = Block.of(target.layout, member.names)
+            own = (target.restrict(block, point), block.take(point))
+            yield from _drawn(member.kernel, *own, key, f"{label} {member.label}")
+    elif isinstance(kernel, UserDrawn):
+        source = f"the kernel {type(kernel).__name__}{label}"
+        candidate = kernel.checked_candidate(target, point, key)
+        yield f"the draw of {source}", candidate
+        if hasattr(kernel, "log_q"):
+            current = target.layout.unflatten(point)
+            pairs = [(candidate, current), (current, candidate)]
+            single = not hasattr(kernel, "propose")
+            terms = [jnp.sum(kernel.log_q(*(pair[:1] if single else pair))) for pair in pairs]
+            yield f"log_q of {source}", jnp.stack(terms).astype(default_float())
