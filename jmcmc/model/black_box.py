@@ -19,7 +19,8 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
     """Wrap a NumPy or SciPy log density for the kernels that need no gradient.
 
     Args:
-        function: Takes the position as NumPy arrays, with floats as float64, and then ``data`` if there is any.
+        function: Takes the position as NumPy arrays, with floats as float64, and then ``data`` if
+            there is any.
         vectorized: The function takes many positions along a leading axis and returns a value
             for each. That is far quicker than one Python call for each chain.
 
@@ -43,7 +44,7 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
                 for at, leaf in enumerate(fixed)
             ]
             batch, rows = _as_rows(position, shapes[0])
-            values = _guarded(function, vectorized, rows, structure.unflatten(given))
+            values = _guarded(function, vectorized, rows, jax.tree.unflatten(structure, given))
             with np.errstate(over="ignore"):
                 return values.astype(dtype).view(np.uint32).reshape(*batch, -1)
 
@@ -68,7 +69,9 @@ def _as_words(array: Array) -> Array:
 
 def _from_words(words: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
     array = np.asarray(words)
-    return np.ascontiguousarray(array).view(like.dtype)[..., 0] if like.dtype.itemsize == 8 else array
+    return (
+        np.ascontiguousarray(array).view(like.dtype)[..., 0] if like.dtype.itemsize == 8 else array
+    )
 
 
 @contextmanager
@@ -115,7 +118,7 @@ def _guarded(function: Callable[..., Any], vectorized: bool, rows: PyTree, data:
         for index in range(count):
             if any(_watchers):
                 return np.full(count, np.nan)
-            position = structure.unflatten(leaf[index] for leaf in leaves)
+            position = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
             values[index] = _checked(function(position, *data), 1, "one number")[0]
         return values
     except (Exception, KeyboardInterrupt) as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmcmc.errors import some
 from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.black_box import surfaced_errors
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.names import named_leaves
 from jmcmc.model.starts import Starts, jittered
@@ -41,7 +42,8 @@ def launch(
             point.real[bad] = jittered(
                 retried, starts.origins[own][bad], width, words, attempt
             ).real
-        records = start(jax.tree.map(np.transpose, point))
+        with surfaced_errors():
+            records = start(jax.tree.map(np.transpose, point))
         steep = _bad_gradients(setup, records)
         bad = ~np.isfinite(records["logdensity"]) | steep.any(0)
         if not bad.any():
@@ -58,6 +60,7 @@ def _bad_gradients(setup: Setup, records: PyTree) -> np.ndarray:
 
 
 def _check_values(layout: Layout, positions: PyTree) -> None:
+    linked = layout.link.contains(positions) if layout.link else {}
     for leaf, values in zip(layout.leaves, jax.tree.leaves(positions), strict=True):
         values = values.astype(leaf.dtype)
         bad, fault = ~_all_of_each(np.isfinite(values)), "is not finite"
@@ -68,6 +71,7 @@ def _check_values(layout: Layout, positions: PyTree) -> None:
             edge = -0.9 * np.log(np.finfo(leaf.dtype).tiny)
             terms = abs(leaf.constraint.log_jacobian(free)) < edge
             bad = ~(_all_of_each(leaf.constraint.contains(values)) & _all_of_each(terms))
+            bad |= ~linked.get(leaf.name, np.True_)
             fault = f"is not strictly inside its constraint, {leaf.constraint}"
         if bad.any():
             which = f" in chains {some(np.flatnonzero(bad).tolist())}" if len(values) > 1 else ""

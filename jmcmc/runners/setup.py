@@ -134,7 +134,7 @@ def prepare(
         check_function("logdensity", logdensity, "position -> log density")
     for name, function in extras.items():
         check_function(name, function, "of the position")
-    chosen = kernel or (HMC() if chains >= FEWEST_FOR_HMC else NUTS())
+    chosen = kernel or gradient_kernel(chains)
     settings, structure = jax.tree.flatten(chosen)
     rules, rule_structure = jax.tree.flatten(constraints)
     key: Hashable = (
@@ -170,6 +170,10 @@ def prepare(
     prepared = attempt(False) or attempt(True)
     assert prepared is not None
     return prepared
+
+
+def gradient_kernel(chains: int) -> Kernel:
+    return HMC() if chains >= FEWEST_FOR_HMC else NUTS()
 
 
 def _functions_of(kernel: Kernel) -> list[Function]:

@@ -1,0 +1,105 @@
+"""One transform for the parameters whose supports only the whole position can tell."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmcmc.errors import some
+from jmcmc.model.arrays import Array, PyTree, is_traced, namespace
+from jmcmc.model.constraints import Constraint, Shape
+
+Values = dict[str, Array]
+
+_BATCH_VALUES = 2**18
+_LARGEST_BATCH = 1024
+
+
+class Link:
+    """Maps some values of a flat dict to and from free ones, given all the others.
+
+    A *loose* position has free values under the linked names, and constrained ones under the rest.
+    Methods allow any leading axes; ``unconstrain`` and ``contains`` give the linked names only.
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Values], tuple[Values, Array]],
+        inverse: Callable[[Values], tuple[Values, Values]],
+        shapes: Values,
+        free_shapes: dict[str, Shape],
+    ) -> None:
+        """``forward(loose)`` also gives the log Jacobian, and ``inverse(position)`` whether each
+        value is in its support. Both are for one position, laid out as ``shapes``."""
+        self.free_shapes = free_shapes
+        loose = {n: jax.ShapeDtypeStruct(s, shapes[n].dtype) for n, s in free_shapes.items()}
+        self._forward = partial(self._apply, jax.jit(jax.vmap(forward)), forward, shapes | loose)
+        self._inverse = partial(self._apply, jax.jit(jax.vmap(inverse)), inverse, shapes)
+
+    def constrain(self, loose: Values) -> Values:
+        linked = self._forward(loose)[0]
+        return loose | linked
+
+    def log_jacobian(self, loose: Values) -> Array:
+        return self._forward(loose)[1]
+
+    def unconstrain(self, position: Values) -> Values:
+        return self._inverse(position)[0]
+
+    def contains(self, position: Values) -> Values:
+        return self._inverse(position)[1]
+
+    def _apply(self, many: Any, one: Any, shapes: Values, values: Values) -> PyTree:
+        if not isinstance(values, dict) or values.keys() != shapes.keys():
+            raise ValueError(
+                f"The support of {some(list(self.free_shapes))} is worked out from the whole "
+                "position, so a Gibbs block cannot use a proposal or conditional of your own. Use "
+                "built-in kernels in the blocks, or propose the whole position."
+            )
+        values = {name: value.astype(shapes[name].dtype) for name, value in values.items()}
+        name = next(iter(shapes))
+        leading = values[name].shape[: values[name].ndim - len(shapes[name].shape)]
+        if is_traced(values):
+            for _ in leading:
+                one = jax.vmap(one)
+            return one(values)
+        # One batch size, so that there is one program and no value depends on chunking.
+        size = sum(math.prod(shape.shape) for shape in shapes.values())
+        batch, count = min(max(_BATCH_VALUES // size, 1), _LARGEST_BATCH), math.prod(leading)
+        rows = {name: value.reshape(count, *shapes[name].shape) for name, value in values.items()}
+        index = np.arange(-(-count // batch) * batch).clip(max=count - 1).reshape(-1, batch)
+        results = [many({name: row[at] for name, row in rows.items()}) for at in index]
+        return jax.tree.map(
+            lambda *parts: np.concatenate(parts)[:count].reshape(leading + parts[0].shape[1:]),
+            *results,
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Linked(Constraint):
+    """Marks a value that ``link`` maps, and itself leaves the value as it is."""
+
+    link: Link
+    name: str
+
+    def __repr__(self) -> str:
+        return "the support that the model gives it"
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return self.link.free_shapes[self.name]
+
+    def constrain(self, free: Array) -> Array:
+        return free
+
+    def unconstrain(self, value: Array) -> Array:
+        return value
+
+    def log_jacobian(self, free: Array) -> Array:
+        return namespace(free).zeros_like(free)
+
+    def contains(self, value: Array) -> Array:
+        return value == value

@@ -1,0 +1,210 @@
+"""Run a NumPyro model and read its sites. This is the only module that imports NumPyro."""
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import Unit, biject_to, constraints
+from numpyro.infer.util import log_density
+from numpyro.primitives import Messenger
+
+from jmcmc.model.arrays import Array, default_float, is_traced
+from jmcmc.model.constraints import Constraint, Shape, interval, ordered, simplex
+from jmcmc.model.link import Values
+
+# A model with its arguments already given.
+Program = Callable[[], Any]
+Site = dict[str, Any]
+
+_MOST_LISTED = 1000
+
+
+class Latent(NamedTuple):
+    """An unobserved site. ``free_shape`` is None unless NumPyro's own transform must map it."""
+
+    shape: Shape
+    dtype: np.dtype
+    constraint: Constraint | None = None
+    free_shape: Shape | None = None
+    # For a discrete site: a value in its support, and all of them if they can be listed.
+    lowest: int = 0
+    values: range | None = None
+
+
+class Sites(NamedTuple):
+    latent: dict[str, Latent]
+    deterministic: tuple[str, ...]
+
+
+class _Unseeded(Messenger):
+    """Lets a model initialise a neural network, and refuses one whose density is random."""
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            msg["value"] = jax.random.key(0)
+        if msg["type"] == "plate" and msg["value"] is None:
+            raise ValueError(
+                f"The plate {msg['name']!r} subsamples its data, and MCMC needs all of it. "
+                "Remove subsample_size."
+            )
+
+
+def read_sites(program: Program) -> Sites:
+    """Trace the model once, computing nothing."""
+    sightings: dict[str, list[Latent]] = {}
+    found = []
+
+    def stand_in(site: Site) -> Array:
+        if not _is_latent(site):
+            return None
+        latent = _describe(site)
+        sightings.setdefault(site["name"], []).append(latent)
+        # Traced, so that whatever depends on it is traced too.
+        return jnp.ones(latent.shape, latent.dtype)
+
+    def look() -> None:
+        trace = _trace(handlers.substitute(program, substitute_fn=stand_in))
+        latent = {n: _settle(site, sightings[n]) for n, site in trace.items() if n in sightings}
+        named = tuple(name for name, site in trace.items() if site["type"] == "deterministic")
+        found.append(Sites(latent, named))
+
+    jax.eval_shape(look)
+    if not found[0].latent:
+        raise ValueError("The NumPyro model has no unobserved site, so there is nothing to sample.")
+    return found[0]
+
+
+def _is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"] and site["value"] is None
+
+
+def _describe(site: Site) -> Latent:
+    support = site["fn"].support
+    shape: Shape = tuple(site["fn"].shape(site["kwargs"]["sample_shape"]))
+    base = support
+    while isinstance(base, constraints.independent):
+        base = base.base_constraint
+    low, high = (getattr(base, name, None) for name in ("lower_bound", "upper_bound"))
+    if support.is_discrete:
+        if isinstance(base, type(constraints.boolean)):
+            low, high = 0, 1
+        low, high = (None if is_traced(bound) else bound for bound in (low, high))
+        lowest = 0 if low is None else int(np.max(low))
+        values = None if low is None or high is None else range(np.min(low), np.max(high) + 1)
+        listed = values if values and len(values) <= _MOST_LISTED else None
+        whole = np.dtype(jax.dtypes.canonicalize_dtype(int))
+        return Latent(shape, whole, lowest=lowest, values=listed)
+    real = partial(Latent, shape, default_float())
+    # jmcmc's own constraints are quicker to compile, and work inside Gibbs blocks.
+    if isinstance(base, type(constraints.real)):
+        return real()
+    if isinstance(base, type(constraints.simplex)) and shape[-1:] != (1,):
+        return real(simplex)
+    if isinstance(base, type(constraints.ordered_vector)):
+        return real(ordered)
+    if isinstance(base, constraints.interval | constraints.greater_than | constraints.less_than):
+        low, high = _number(low, -np.inf), _number(high, np.inf)
+        if low is not None and high is not None:
+            return real(interval(low, high)) if np.isfinite([low, high]).any() else real()
+    try:
+        return real(free_shape=tuple(biject_to(support).inverse_shape(shape)))
+    except NotImplementedError:
+        raise ValueError(
+            f"NumPyro has no transform onto the support of {site['name']!r}, {support}. "
+            "Reparameterise the site with numpyro.handlers.reparam."
+        ) from None
+
+
+def _number(bound: Any, absent: float) -> float | None:
+    """A bound that is known now and is the same for every element."""
+    if bound is None or isinstance(bound, Real):
+        return absent if bound is None else float(bound)
+    values = () if is_traced(bound) else np.unique(np.asarray(bound))
+    return float(values[0]) if len(values) == 1 else None
+
+
+def _settle(site: Site, sightings: list[Latent]) -> Latent:
+    """Inside ``scan`` or ``cond``, a site is met once for each tracing of each body."""
+    first, shape = sightings[0], jnp.shape(site["value"])
+    if any(other != first for other in sightings) or (
+        first.free_shape is not None and shape != first.shape
+    ):
+        raise ValueError(
+            f"The site {site['name']!r} is inside scan or cond, where its support must be real, a "
+            "simplex, ordered, or bounded by plain numbers. Sample such a value, and transform it."
+        )
+    return first._replace(shape=shape)
+
+
+def _trace(program: Program) -> dict[str, Site]:
+    return dict(handlers.trace(_Unseeded(program)).get_trace())
+
+
+def _trace_at(program: Program, position: Values) -> dict[str, Site]:
+    return _trace(handlers.substitute(program, data=position))
+
+
+def log_joint(program: Program, discrete: tuple[str, ...], position: Values) -> Array:
+    total, trace = log_density(_Unseeded(program), (), {}, position)
+    # With validation off, NumPyro scores an integer outside its support as if it were inside.
+    for name in discrete:
+        total = jnp.where(jnp.all(trace[name]["fn"].support(position[name])), total, -jnp.inf)
+    return total
+
+
+def deterministic_values(program: Program, position: Values) -> Values:
+    trace = _trace_at(program, position)
+    return {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
+
+
+def pointwise(program: Program, position: Values) -> Values:
+    """The log likelihood of each observation. A ``factor`` is not one."""
+    values = {
+        name: site["fn"].log_prob(site["value"])
+        for name, site in _trace_at(program, position).items()
+        if site["type"] == "sample" and site["is_observed"] and not _is_factor(site)
+    }
+    if not values:
+        raise ValueError(
+            "The NumPyro model observes no site, so it has no log likelihood. "
+            "Pass the observations to from_numpyro."
+        )
+    return values
+
+
+def _is_factor(site: Site) -> bool:
+    return isinstance(getattr(site["fn"], "base_dist", site["fn"]), Unit) or bool(
+        site["infer"].get("is_auxiliary")
+    )
+
+
+def constrain(program: Program, linked: tuple[str, ...], loose: Values) -> tuple[Values, Array]:
+    """Each support depends only on earlier sites, so the Jacobian is block triangular."""
+
+    def value_of(site: Site) -> Array:
+        if site["type"] != "sample" or site["name"] not in loose:
+            return None
+        value = loose[site["name"]]
+        return biject_to(site["fn"].support)(value) if site["name"] in linked else value
+
+    trace = _trace(handlers.substitute(program, substitute_fn=value_of))
+    values, total = {name: trace[name]["value"] for name in linked}, 0.0
+    for name, value in values.items():
+        total += biject_to(trace[name]["fn"].support).log_abs_det_jacobian(loose[name], value).sum()
+    return values, total
+
+
+def unconstrain(program: Program, linked: tuple[str, ...], position: Values) -> tuple[Values, ...]:
+    trace = _trace_at(program, position)
+    supports = {name: trace[name]["fn"].support for name in linked}
+    free = {name: biject_to(supports[name]).inv(position[name]) for name in linked}
+    inside = {
+        name: jnp.all(supports[name](position[name])) & jnp.all(jnp.isfinite(free[name]))
+        for name in linked
+    }
+    return free, inside

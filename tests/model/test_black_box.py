@@ -1,0 +1,126 @@
+"""NumPy and SciPy densities through ``sample``."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jmcmc
+from jmcmc.model.black_box import surfaced_errors
+
+WAITS = np.array([0.5, 1.5, 0.25, 0.75])
+
+
+def assert_mean(run, name, exact):
+    row = run.summary().loc[name]
+    assert row["ess"] > 300
+    assert abs(row["mean"] - exact) < 4.5 * row["mcse"]
+
+
+def test_one_point_at_a_time_with_the_default_kernel():
+    def logdensity(x):
+        assert x.shape == ()
+        return -math.inf if x < 0 else -float(x)
+
+    run = jmcmc.sample(jmcmc.black_box(logdensity), 1.0, chains=32, draws=300, burn_in=200, seed=0)
+    assert isinstance(run.kernel, jmcmc.RandomWalk)
+    assert_mean(run, "x", 1.0)
+    np.testing.assert_allclose(run.stats["lp"], -run.draws, rtol=1e-6)
+
+
+def test_vectorized_with_data_and_constraints():
+    calls = []
+
+    def logdensity(position, data):
+        calls.append(len(position["rate"]))
+        rate = position["rate"]
+        likelihood = stats.expon.logpdf(data["waits"], scale=1 / rate[:, None]).sum(1)
+        return likelihood + (data["shape"] - 1) * np.log(rate) - rate
+
+    box = jmcmc.black_box(logdensity, vectorized=True)
+    for waits in (WAITS, 3 * WAITS):
+        run = jmcmc.sample(
+            box,
+            {"rate": 1.0},
+            data={"waits": waits, "shape": 2},
+            constraints={"rate": jmcmc.positive},
+            draws=100,
+            burn_in=100,
+            seed=0,
+        )
+        assert_mean(run, "rate", 6 / (1 + waits.sum()))
+    assert set(calls) == {128}
+    assert len(calls) <= 2 * 210
+
+
+@pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
+def test_float64_reaches_the_function_and_comes_back(x64):
+    # Large data, since JAX copies that on another thread, for which a callback could wait for ever.
+    data = np.full(1_000_000, 1 + 1e-12)
+    box = jmcmc.black_box(lambda x, data: -abs(x - data[-1]), vectorized=True)
+    kernel = jmcmc.RandomWalk(2.0)
+    run = jmcmc.sample(box, 0.0, data=data, kernel=kernel, draws=3, burn_in=2, seed=0)
+    np.testing.assert_array_equal(run.stats["lp"], -abs(run.draws - data[-1]))
+
+
+def test_gibbs_blocks_and_integers():
+    def logdensity(position):
+        k, x = position["k"], position["x"]
+        return np.log([0.2, 0.8])[k] - (x - k) ** 2 / 2
+
+    kernel = jmcmc.Gibbs({"k": jmcmc.Discrete([0, 1]), "x": jmcmc.Componentwise(2.4)})
+    box = jmcmc.black_box(logdensity, vectorized=True)
+    run = jmcmc.sample(box, {"k": 0, "x": 0.0}, kernel=kernel, burn_in=50, draws=100, seed=0)
+    assert_mean(run, "k", 0.8)
+    assert_mean(run, "x", 0.8)
+
+
+class SolverError(Exception):
+    pass
+
+
+def fragile(x):
+    if x > 2:
+        raise SolverError("no solution")
+    return -(x**2) / 2
+
+
+FRAGILE = jmcmc.black_box(fragile)
+
+
+@pytest.mark.parametrize("start", [0.0, 3.0])
+@pytest.mark.parametrize(
+    "door",
+    [
+        lambda box, start, kernel: jmcmc.sample(box, start, kernel=kernel, burn_in=100, seed=0),
+        lambda box, start, kernel: jmcmc.mixing_bound(box, start, kernel=kernel, pairs=64, lag=9),
+    ],
+)
+def test_an_exception_arrives_as_it_was_raised(door, start, capfd):
+    with pytest.raises(SolverError, match="no solution") as caught:
+        door(FRAGILE, start, jmcmc.RandomWalk(2.0))
+    assert caught.traceback[-1].name == "fragile"
+    assert "black_box log density at" in caught.value.__notes__[0]
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("kernel", [jmcmc.MALA(), jmcmc.HMC(), jmcmc.NUTS()])
+def test_gradient_kernels_refuse(kernel):
+    with pytest.raises(TypeError, match="has no gradient.*Choose RandomWalk"):
+        jmcmc.sample(FRAGILE, 0.0, kernel=kernel)
+
+
+@pytest.mark.parametrize(
+    ("function", "vectorized", "message"),
+    [
+        (lambda x: -(x**2), False, r"one number; got shape \(2,\)"),
+        (lambda x: None, False, "got None"),
+        (lambda x: -(x**2).sum(), True, r"3 values, one for each position; got shape \(\)"),
+    ],
+)
+def test_a_wrong_result_is_named(function, vectorized, message):
+    box = jax.jit(jax.vmap(jmcmc.black_box(function, vectorized=vectorized)))
+    with pytest.raises(ValueError, match=message), surfaced_errors():
+        box(np.zeros((3, 2))).block_until_ready()
