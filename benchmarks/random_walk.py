@@ -30,8 +30,8 @@ class Work(NamedTuple):
     # An array moves all at once; a dict moves one entry at a time.
     start: Any
     scale: float
-    chains: int
-    steps: int
+    chains: int = 4096
+    steps: int = 1000
     keeps_all: bool = False
 
 
@@ -48,24 +48,10 @@ def works() -> list[Work]:
     banana, origin = targets.banana().logdensity, np.zeros(2, np.float32)
     pair = {"x": np.float32(0), "y": np.float32(0)}
     return [
-        Work("banana, 4,096 chains, last state", banana, origin, 0.5, 4096, 2000),
-        Work(
-            "N(0, I_32), 4,096 chains, last state",
-            standard_normal,
-            np.zeros(32, np.float32),
-            0.42,
-            4096,
-            500,
-        ),
+        Work("banana, 4,096 chains, last state", banana, origin, 0.5),
+        Work("N(0, I_32), 4,096 chains, last state", standard_normal, origin.repeat(16), 0.42),
         Work("banana, one chain, every draw", banana, origin, 0.5, 1, 500_000, keeps_all=True),
-        Work(
-            "Metropolis-within-Gibbs, 4,096 chains, last state",
-            correlated_pair,
-            pair,
-            0.34,
-            4096,
-            1000,
-        ),
+        Work("Metropolis-within-Gibbs, 4,096 chains, last state", correlated_pair, pair, 0.34),
     ]
 
 
@@ -143,7 +129,7 @@ def measure(work: Work, repeats: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=5, help="timed calls of each sampler")
+    parser.add_argument("--repeats", type=int, default=3, help="timed calls of each sampler")
     repeats = parser.parse_args().repeats
     warnings.simplefilter("ignore", jmcmc.SamplingWarning)
     header = [

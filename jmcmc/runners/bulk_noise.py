@@ -46,7 +46,7 @@ def make_tile(request: PyTree, keys: Array, first_step: Array, steps: int) -> li
 
 
 def rows_at(tile: list[Array], step: Array, chains: int) -> list[Array]:
-    """The rows of one step of a tile, shaped (slot, chain). ``step`` may hold one for each chain."""
+    """One step's rows of a tile, shaped (slot, chain). Each chain may have its own ``step``."""
 
     def rows(pool: Array) -> Array:
         axis = 2 if pool.ndim > 2 and chains < FULL_LANES else 0
@@ -69,10 +69,11 @@ def noise_of(request: PyTree, rows: list[Array]) -> PyTree:
         if pool[0] == "normal":
             # A select is vectorised wherever XLA fuses it, and a concatenation is not.
             is_real = lax.broadcasted_iota(jnp.int32, (2, *row.shape), 0) == 0
-            row = jnp.where(is_real, row.real, row.imag).reshape(-1, *row.shape[1:])
+            pools[pool] = jnp.where(is_real, row.real, row.imag).reshape(-1, *row.shape[1:])
         elif pool[0] == "key":
-            row = jax.random.wrap_key_data(row, impl="threefry2x32")
-        pools[pool] = row
+            pools[pool] = jax.random.wrap_key_data(row, impl="threefry2x32")
+        else:
+            pools[pool] = row
     return deal(request, pools)
 
 

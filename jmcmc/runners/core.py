@@ -5,7 +5,7 @@ States and records have the chain axis last, so that a CPU's vector lanes hold d
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,10 @@ from jmcmc.runners.unsynchronised import TICK_TILE_STEPS, run_tile_in_ticks
 
 # Noise is made this many values at a time: enough to amortise the call, and still in cache.
 _TILE_VALUES = 2**15
+
+# How a block shares the vector lanes: they hold its chains, or the step's own arrays (such as its
+# data), or the chains run one after another. The noise, and so the draws, are the same.
+Lanes = Literal["chains", "data", "in_turn"]
 
 
 @dataclass(frozen=True)
@@ -70,15 +74,16 @@ def advance(
     span: Span,
     capacity: int,
     *,
-    chain_lanes: bool = True,
+    lanes: Lanes = "chains",
 ) -> tuple[PyTree, PyTree, Tally]:
     """Run a block of chains over a span that holds at most ``capacity`` records.
 
     Returns the final states, records shaped ``(capacity, ..., chain)``, and each chain's tally.
     The span's numbers may be traced, so one compiled program serves every span.
-    ``chain_lanes=False`` leaves the vector lanes to the step's own arrays, such as its data.
     """
     chains = keys.shape[-1]
+    if lanes == "in_turn" and chains > 1:
+        return _advance_in_turn(stepper, states, keys, span, capacity)
     in_ticks = stepper.ticks is not None and chains > 1
     tile = TICK_TILE_STEPS if in_ticks else tile_steps(stepper.noise, chains)
     constant: dict[str, int] = {}
@@ -88,7 +93,7 @@ def advance(
         constant.update({k: v for k, v in tally._asdict().items() if isinstance(v, int)})
         return state, {k: v for k, v in tally._asdict().items() if k not in constant}
 
-    step = over_chains(one_chain, (-1, chain_axes(stepper.noise)), keep_last=chain_lanes)
+    step = over_chains(one_chain, (-1, chain_axes(stepper.noise)), keep_last=lanes == "chains")
     record = jax.vmap(stepper.record, -1, -1)
 
     def run_tile(carry: Carry, noise: list[Array], length: Array) -> Carry:
@@ -137,3 +142,11 @@ def advance(
     _, carry = lax.while_loop(lambda loop: loop[0] < span.steps, next_tile, (jnp.int32(0), carry))
     totals = {k: total + constant.get(k, 0) * span.steps for k, total in carry.tally.items()}
     return carry.states, carry.records, Tally(**totals)
+
+
+def _advance_in_turn(
+    stepper: Stepper, states: PyTree, keys: Array, span: Span, capacity: int
+) -> tuple[PyTree, PyTree, Tally]:
+    alone = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], (states, keys))
+    results = lax.map(lambda own: advance(stepper, *own, span, capacity), alone)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), results)

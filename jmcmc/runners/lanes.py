@@ -19,11 +19,16 @@ from jax.extend.core import Literal
 
 from jmcmc.model.arrays import Array, PyTree, select
 
-_ELEMENTWISE = frozenset(
-    "add add_any sub mul div rem pow max min and or xor eq ne lt le gt ge select_n clamp atan2 "
-    "shift_left shift_right_logical".split()
-)
-_REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or".split())
+_ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "clamp"),
+    *("and", "or", "xor", "shift_left", "shift_right_logical"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "select_n"),
+}
+# These name their axes from the front, so one more at the back changes nothing.
+_BY_AXIS = {
+    *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
+    *("concatenate", "split", "stack", "unstack"),
+}
 # Nothing differentiates a finished step, so functions with custom derivatives are inlined too.
 _CALLS = {
     "jit": "jaxpr",
@@ -105,7 +110,7 @@ def _apply(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
     shape = (*equation.outvars[0].aval.shape, chains) if equation.outvars else ()
     if primitive.name in _ELEMENTWISE:
         outputs = bind(*(_widen(value, chains, shape) for value in inputs))
-    elif primitive.name in _REDUCTIONS or primitive.name in ("concatenate", "split"):
+    elif primitive.name in _BY_AXIS:
         outputs = bind(*(_widen(value, chains) for value in inputs))
     elif primitive.name == "broadcast_in_dim":
         axes = (*options["broadcast_dimensions"], len(shape) - 1)

@@ -13,9 +13,9 @@ import numpy as np
 from jmcmc.kernels.base import Tally
 from jmcmc.model.arrays import Array, PyTree, default_float, signature
 from jmcmc.model.identity import Recent
-from jmcmc.runners.core import Span, Stepper, advance
+from jmcmc.runners.core import Lanes, Span, Stepper, advance
 from jmcmc.runners.placement import Placement, chains_last, in_background
-from jmcmc.runners.vectorising import compiler_options, lanes_hold_chains
+from jmcmc.runners.vectorising import choose_lanes, compiler_options
 
 # The size of the buffer that a call fills with records.
 _RECORD_VALUES = 2**17
@@ -60,15 +60,13 @@ def program_for(process: Process, placement: Placement, inputs: PyTree, shared: 
 
 
 def chunk_function(
-    process: Process, capacity: int, *, chain_lanes: bool = True
+    process: Process, capacity: int, lanes: Lanes = "chains"
 ) -> Callable[..., PyTree]:
     def chunk(states: PyTree, keys: Array, shared: PyTree, span: Array) -> PyTree:
         first, steps, due, thin = span
         span = Span(first.astype(jnp.uint32), steps, due, thin)
         stepper = process.stepper(shared)
-        states, records, tally = advance(
-            stepper, states, keys, span, capacity, chain_lanes=chain_lanes
-        )
+        states, records, tally = advance(stepper, states, keys, span, capacity, lanes=lanes)
         return states, records, jnp.stack(tally)
 
     return chunk
@@ -98,19 +96,23 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
             )
         return jax.jit(function, keep_unused=True).trace(*arguments)
 
+    ragged: list[bool] = []
+
     def start(inputs: PyTree, shared: PyTree) -> PyTree:
+        stepper = process.stepper(shared)
+        ragged.append(stepper.ticks is not None)
+
         def one(inputs: PyTree) -> PyTree:
             state, tally = process.start(inputs, shared)
-            record = process.stepper(shared).record(state)
-            return state, record, jnp.stack([jnp.int32(count) for count in tally])
+            return state, stepper.record(state), jnp.stack([jnp.int32(count) for count in tally])
 
         return jax.vmap(one, -1, -1)(inputs)
 
     shared = jax.tree.map(lambda leaf: placed(leaf.shape, leaf.dtype, split=False), shared)
     starting = (block(inputs), shared)
     traced = trace(start, lambda: jax.eval_shape(start, *starting), *starting)
-    chain_lanes = lanes_hold_chains(traced.jaxpr.jaxpr, _count(inputs), placement)
-    compiled_start = _compile_soon(traced, placement, chain_lanes=chain_lanes)
+    lanes = choose_lanes(traced.jaxpr.jaxpr, _count(inputs), placement, ragged=any(ragged))
+    compiled_start = _compile_soon(traced, placement, lanes)
 
     state, record, _ = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), traced.out_info
@@ -118,16 +120,16 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
     values = placement.width * _count(record)
     budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
     capacity = max(budget // max(values, 1), 4)
-    chunk = chunk_function(process, capacity, chain_lanes=chain_lanes)
+    chunk = chunk_function(process, capacity, lanes)
     keys, span = placed((2, placement.width), np.uint32), placed((4,), np.int32, split=False)
     running = (block(state), keys, shared, span)
     traced = trace(chunk, lambda: jax.eval_shape(chunk, *running), *running)
-    compiled_chunk = _compile_soon(traced, placement, chain_lanes=chain_lanes)
+    compiled_chunk = _compile_soon(traced, placement, lanes)
     return Program(compiled_start, compiled_chunk, record, capacity)
 
 
-def _compile_soon(traced: Any, placement: Placement, *, chain_lanes: bool) -> Future[Any]:
-    options = compiler_options(traced.jaxpr.jaxpr, placement, chain_lanes=chain_lanes)
+def _compile_soon(traced: Any, placement: Placement, lanes: Lanes) -> Future[Any]:
+    options = compiler_options(traced.jaxpr.jaxpr, placement, lanes)
     lowered = traced.lower()
 
     def compile_() -> Any:

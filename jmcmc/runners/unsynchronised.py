@@ -4,6 +4,8 @@ Under ``vmap`` a loop lasts as long as its slowest chain, at every step. Here ea
 own step number and begins its next transition as soon as it has finished the last, so chains
 wait only at the end of a tile. Every chain still takes the same number of steps, with the same
 noise, so the draws are those of the plain loop.
+
+This serves accelerators. A CPU core does better still by taking its chains in turn.
 """
 
 from typing import TYPE_CHECKING

@@ -2,6 +2,7 @@
 
 A small density is vectorised across chains. One that sums over many observations is vectorised
 along them: each sum then fuses with its terms, and no array of observations by chains is stored.
+Where transitions vary in length, as in NUTS, a core takes its chains in turn, so that none waits.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
+from jmcmc.runners.core import Lanes
 from jmcmc.runners.placement import Placement
 
 _FEWEST_OBSERVATIONS = 48
@@ -19,20 +21,25 @@ _FEWEST_CHAINS = 8
 _MOST_ORDERED_TERMS = 4096
 
 
-def lanes_hold_chains(start: Any, position_values: int, placement: Placement) -> bool:
-    """Judge by ``start``, the jaxpr that evaluates the density for a block of chains."""
+def choose_lanes(start: Any, position_values: int, placement: Placement, *, ragged: bool) -> Lanes:
+    """Judge by ``start``, the jaxpr that evaluates the density for a block of chains.
+
+    ``ragged`` says that the length of a transition varies from chain to chain.
+    """
     if not placement.on_cpu:
-        return True
+        return "chains"
+    if ragged:
+        return "in_turn"
     if placement.width < _FEWEST_CHAINS * len(placement.devices):
-        return False
+        return "data"
     equations = list(_equations(start))
     if any(equation.primitive.name in ("scan", "while") for equation in equations):
-        return True  # a recursion over the observations cannot be vectorised along them
+        return "chains"  # a recursion over the observations cannot be vectorised along them
     longest = max((_terms(equation) for equation in equations), default=0)
-    return longest < max(_FEWEST_OBSERVATIONS, 2 * position_values)
+    return "chains" if longest < max(_FEWEST_OBSERVATIONS, 2 * position_values) else "data"
 
 
-def compiler_options(jaxpr: Any, placement: Placement, *, chain_lanes: bool) -> dict[str, Any]:
+def compiler_options(jaxpr: Any, placement: Placement, lanes: Lanes) -> dict[str, Any]:
     if not placement.on_cpu:
         return {}
     # Higher levels unroll the loops over a position's coordinates and then fail to vectorise.
@@ -42,7 +49,7 @@ def compiler_options(jaxpr: Any, placement: Placement, *, chain_lanes: bool) -> 
     }
     # Where every core has a block of its own, sharing an operation among cores only adds waiting.
     skipped = ["cpu-parallel-task-assigner"] if placement.fills_cores else []
-    if not chain_lanes and not any(map(_is_delicate, _equations(jaxpr))):
+    if lanes != "chains" and not any(map(_is_delicate, _equations(jaxpr))):
         skipped.append("tree_reduction_rewriter")
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})

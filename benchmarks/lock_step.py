@@ -1,0 +1,102 @@
+"""What NUTS loses when chains wait for the deepest tree, and two ways not to wait.
+
+    python -m benchmarks.lock_step
+
+One block of chains runs on one core, or one accelerator, with a fixed step size from exact draws:
+
+- in step: plain vmap, where every transition lasts as long as the longest in the block;
+- in ticks: each chain begins its next transition when it is ready (jmcmc's way on accelerators);
+- in turn: one chain after another (jmcmc's way on CPUs).
+
+The waste is E[max n] / E[n] over the block, for n leapfrog steps in a transition. Times are for
+each useful leapfrog step.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.timing import interleaved, machine, table
+from jmcmc import targets
+from jmcmc.kernels.nuts import NUTS
+from jmcmc.model.layout import Point
+from jmcmc.runners.core import Lanes, Span, advance
+from jmcmc.runners.placement import Placement
+from jmcmc.runners.setup import prepare
+from jmcmc.runners.vectorising import compiler_options
+from jmcmc.streams import chain_keys, seed_words
+
+DIMENSION = 10
+STEPS = 128
+WAYS: dict[str, tuple[Lanes, bool]] = {
+    "In step": ("data", False),
+    "In ticks": ("data", True),
+    "In turn": ("in_turn", False),
+}
+
+Density = Callable[[jax.Array], jax.Array]
+
+
+def problems(chains: int) -> dict[str, tuple[Density, np.ndarray, float]]:
+    """Each with starts shaped (chain, coordinate) in its bulk, and a step size."""
+    rng = np.random.default_rng(0)
+    white = rng.normal(size=(chains, DIMENSION))
+    funnel = np.hstack([3 * white[:, :1], np.exp(1.5 * white[:, :1]) * white[:, 1:]])
+    design = rng.normal(size=(1000, DIMENSION)) * np.geomspace(0.1, 1, DIMENSION)
+    signed = (design * rng.choice([-1, 1], (1000, 1))).astype(np.float32)
+    sds = 2 / np.linalg.norm(design, axis=0)
+
+    def logistic(beta: jax.Array) -> jax.Array:
+        return jnp.sum(jax.nn.log_sigmoid(signed @ beta)) - jnp.sum(beta**2) / 50
+
+    return {
+        "funnel": (targets.funnel(DIMENSION).logdensity, funnel, 0.15),
+        "logistic regression, 1,000 rows": (logistic, white * sds, 0.06),
+    }
+
+
+def compiled(density: Density, starts: np.ndarray, step_size: float, way: str) -> Callable[[], Any]:
+    """A call that gives the leapfrog steps of every transition, shaped (step, chain)."""
+    lanes, in_ticks = WAYS[way]
+    starts = starts.astype(np.float32)
+    kernel = NUTS(step_size, metric=np.ones(DIMENSION))
+    prepared = prepare(density, starts[0], kernel, chains=len(starts))
+
+    def run(real: jax.Array, keys: jax.Array, shared: Any, span: Span) -> jax.Array:
+        start = jax.vmap(lambda x: prepared.setup.start(Point(x, None), shared)[0], out_axes=-1)
+        stepper = prepared.setup.stepper(shared)
+        stepper = stepper if in_ticks else replace(stepper, ticks=None)
+        return advance(stepper, start(real), keys, span, STEPS, lanes=lanes)[1]["stats"]["n_steps"]
+
+    keys = chain_keys(seed_words(0), np.arange(len(starts)))
+    span = Span(np.uint32(0), np.int32(STEPS), np.int32(1), np.int32(1))
+    arguments = (starts, keys, (prepared.initial_tuning(), prepared.arrays), span)
+    traced = jax.jit(run).trace(*arguments)
+    placement = Placement((jax.devices()[0],), len(starts), threaded=True, fills_cores=True)
+    program = traced.lower().compile(compiler_options(traced.jaxpr.jaxpr, placement, lanes))
+    return lambda: program(*arguments)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--chains", type=int, default=16, help="chains in the block")
+    chains = parser.parse_args().chains
+    rows = []
+    for name, problem in problems(chains).items():
+        runs = {way: compiled(*problem, way) for way in WAYS}
+        steps = {way: np.asarray(run()) for way, run in runs.items()}
+        times = interleaved(runs, repeats=3)
+        waste = steps["In step"].max(1).mean() / steps["In step"].mean()
+        each = [f"{1e6 * times[way] / steps[way].sum():.1f}" for way in WAYS]
+        rows.append([name, chains, f"{steps['In step'].mean():.0f}", f"{waste:.1f}x", *each])
+    header = ["Target", "Chains", "E[n]", "Waste", *(f"{way}, µs" for way in WAYS)]
+    print(f"{table(header, rows)}\n\n{machine()}")
+
+
+if __name__ == "__main__":
+    main()
