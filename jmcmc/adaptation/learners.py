@@ -60,6 +60,12 @@ class Learner:
             return memory
         return memory | {"step": StepSize.at(memory["step"].value * memory["pace"]), "pace": 1.0}
 
+    def scales(self, memory: Memory) -> np.ndarray:
+        """The scale learned for each of the part's real values, or zeros."""
+        if "metric" in memory:
+            return marginal_scales(memory["metric"])
+        return np.zeros(self.part.layout.size) + (memory["step"].value if memory else 0)
+
     def is_settled(self, memory: Memory) -> bool:
         """Whether the acceptance is near its target, and the metric has stopped changing."""
         steady = "step" not in memory or np.median(abs(memory["step"].error)) < 0.6
@@ -185,7 +191,7 @@ class GradientLearner(_MetricLearner):
         if lesson.phase == "polish":
             return memory
         latest = pool.Points.of(lesson.real, lesson.observed["gradient"], lesson.steps)
-        wanted = max(10 * self.part.layout.size, 1000)
+        wanted = max(10 * self.part.layout.size * ("factor" in memory["metric"]), 1000)
         most_steps = lesson.elapsed / (4 if exploring else 2)
         history = pool.recent([*memory["history"], latest], wanted, 2.0, most_steps)
         real = pool.stacked([points.real for points in history])
@@ -202,11 +208,13 @@ class GradientLearner(_MetricLearner):
 
     def _steered(self, memory: Memory, observed: dict[str, np.ndarray]) -> Memory:
         target, seen = memory["target"], (observed["acceptance"], observed["outside"])
-        # Divergences at a step size that is too large anyway say nothing about the geometry.
-        diverging = observed["diverging"].any(0).sum() > observed["diverging"].shape[1] // 500
-        if diverging and self._kernel.target_acceptance is None:
-            if trajectory_excess(*seen, target) > -0.5:
-                target = min(1 - 0.7 * (1 - target), _HIGHEST_TARGET)
+        # Large energy errors foretell the rare divergences that a short window would miss.
+        troubled = observed["diverging"] | ((observed["acceptance"] < 1e-3) & ~observed["outside"])
+        is_hard = troubled.any(0).sum() > troubled.shape[1] // 100
+        # At a step size that is too large anyway, they say nothing about the geometry.
+        is_open = self._kernel.target_acceptance is None and self._kernel.error_order == 2
+        if is_hard and is_open and trajectory_excess(*seen, target) > -0.5:
+            target = min(1 - 0.7 * (1 - target), _HIGHEST_TARGET)
         error = trajectory_excess(*seen, target)
         step = memory["step"].steered(error, slope=1.0 + self._kernel.error_order, widest=2)
         return memory | {"step": step, "target": target}

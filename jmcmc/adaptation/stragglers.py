@@ -6,6 +6,8 @@ from jmcmc.runners.window import Window
 
 # A chain that closes less of its gap than this in a window is not on its way up.
 _STALLED = 0.05
+# Stalled windows before a restart. One that never moves may still be seeking its step size.
+_PATIENCE, _PATIENCE_IF_STILL = 3, 7
 
 
 def usual_range(window: Window) -> float:
@@ -26,32 +28,46 @@ def bulk(window: Window) -> np.ndarray:
     return ~(level < median - usual_range(window) - min(3 * (high - median), usual_range(window)))
 
 
-def climbing(window: Window, earlier: np.ndarray) -> np.ndarray:
-    """Flags for the chains that are below the bulk and closing in on it."""
+def top_level(level: np.ndarray) -> float:
+    """The level of the best chains, which among many is not that of one lucky chain."""
+    return float(np.sort(level)[-max(len(level) // 64, 1)])
+
+
+def stalled_windows(window: Window, best: np.ndarray, stalled: np.ndarray) -> np.ndarray:
+    """For how many windows in a row each chain has barely bettered its ``best`` level."""
     level = levels(window)
-    return ~bulk(window) & (level - earlier > _STALLED * (np.median(level) - level))
+    return np.where(level - best < _STALLED * abs(top_level(level) - level), stalled + 1, 0)
 
 
-def restart_sources(window: Window, earlier: np.ndarray) -> np.ndarray | None:
-    """For each chain, the one whose state it should take; None if every chain keeps its own.
+def hopeless(window: Window) -> np.ndarray:
+    """Flags for the chains whose surroundings can hold no mass worth keeping.
 
     A low density does not mean a low mass: a wide mode can outweigh a tall one. But a chain in a
     mode k times as wide lies about k sds or more from the best chains, in each such direction. So
-    its distances bound the volume that its mode can have. It is restarted only if even that
-    volume cannot make up for its density, and it has stopped climbing.
+    its distances bound the volume that its mode can have, and that must make up for its density.
     """
     level, margin = levels(window), usual_range(window)
-    top = np.sort(level)[-max(window.chains // 64, 1)]
-    gap = top - level
-    lost = np.flatnonzero((gap > 2 * margin) & (level - earlier < _STALLED * gap))
-    if not lost.size:
+    gap = top_level(level) - level
+    flags = gap > 2 * margin
+    if flags.any():
+        volumes = _log_volume_bound(window, np.flatnonzero(gap < margin), np.flatnonzero(flags))
+        flags[flags] = gap[flags] > 2 * margin + volumes
+    return flags
+
+
+def restart_sources(window: Window, lost: np.ndarray, stalled: np.ndarray) -> np.ndarray | None:
+    """For each chain, the one whose state it should take; None if every chain keeps its own.
+
+    A chain that is still climbing is left alone, since it may be on its way to another mode.
+    """
+    moved = (window.logdensity != window.logdensity[:1]).any(0)
+    lost = lost & (stalled >= np.where(moved, _PATIENCE, _PATIENCE_IF_STILL))
+    if not lost.any():
         return None
-    best = np.flatnonzero(gap < margin)
-    lost = lost[gap[lost] > 2 * margin + _log_volume_bound(window, best, lost)]
-    if not lost.size:
-        return None
+    level = levels(window)
+    best = np.flatnonzero(top_level(level) - level < usual_range(window))
     sources = np.arange(window.chains)
-    sources[lost] = best[np.arange(lost.size) % best.size]
+    sources[lost] = best[np.arange(lost.sum()) % best.size]
     return sources
 
 

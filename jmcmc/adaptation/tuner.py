@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jmcmc.adaptation import stragglers
+from jmcmc.adaptation.covariance import SCALE_LIMIT
 from jmcmc.adaptation.learners import ChainLearner, Learner, Lesson, Memory, Phase, learner_for
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import PyTree
@@ -22,16 +23,18 @@ class TunerState:
     """Tuning runs in rounds. This one began at ``began``, and lasts ``least`` to ``most`` steps."""
 
     memories: list[Memory]
+    # Each chain's best log density so far, and for how many windows that has barely risen.
+    best_levels: np.ndarray
+    stalled: np.ndarray
     phase: Phase = "frozen"
     elapsed: int = 0
     began: int = 0
     least: int = 0
     most: int = 0
-    # Windows seen in this phase, and since the median log density last rose.
     windows: int = 0
-    level_windows: int = 0
-    best_level: float = -np.inf
-    levels: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    # The best median and top log density so far, and the windows since each last rose.
+    peaks: np.ndarray = field(default_factory=lambda: np.full(2, -np.inf))
+    level_windows: np.ndarray = field(default_factory=lambda: np.zeros(2, int))
 
 
 class Tuner:
@@ -40,7 +43,8 @@ class Tuner:
     def __init__(self, kernel: Kernel, layout: Layout, chains: int) -> None:
         self._kernel, self._chains = kernel, chains
         self._learners = [learner_for(part) for part in kernel.parts(layout)]
-        self.state = TunerState([learner.init() for learner in self._learners])
+        memories = [learner.init() for learner in self._learners]
+        self.state = TunerState(memories, np.full(chains, -np.inf), np.zeros(chains, int))
 
     @property
     def is_needed(self) -> bool:
@@ -55,7 +59,7 @@ class Tuner:
         state = self.state
         if self.is_needed and most > 0:
             state.began, state.least, state.most = state.elapsed, min(least, most), most
-            state.level_windows, state.best_level = 0, -np.inf
+            state.level_windows = np.zeros(2, int)
             self._enter("explore" if explore else "learn")
 
     def next_window(self) -> tuple[int, int]:
@@ -76,6 +80,17 @@ class Tuner:
                 learner.finish(memory, self.state.phase) for learner, memory in pairs
             )
 
+    def runaway_columns(self) -> list[int]:
+        """The real values whose tuned scale has grown without end."""
+        return [
+            int(column)
+            for learner, memory in zip(self._learners, self.state.memories, strict=True)
+            for column in learner.part.columns[learner.scales(memory) > SCALE_LIMIT / 2]
+        ]
+
+    def freeze(self) -> None:
+        self._enter("frozen")
+
     @np.errstate(all="ignore")
     def update(self, window: Window) -> np.ndarray | None:
         """Learn from a window. If chains should restart, return each chain's source."""
@@ -90,35 +105,41 @@ class Tuner:
                 real = window.real[:, learner.part.columns][..., chains]
                 lesson = Lesson(state.phase, window.steps, state.elapsed, real, observed)
                 state.memories[index] = learner.update(state.memories[index], lesson)
-        earlier = state.levels if state.levels.size else np.full(window.chains, -np.inf)
-        state.levels = stragglers.levels(window)
-        self._watch_level(window)
-        sources = stragglers.restart_sources(window, earlier) if self._may_restart() else None
+        self._watch_levels(window)
+        lost = np.zeros(window.chains, bool)
+        if self._may_restart():
+            lost = stragglers.hopeless(window)
+        self._advance(waiting=(lost | (~pooled & (state.stalled < 2))).any())
+        # Until the best chains have arrived, nothing is known of where the mass lies.
+        if state.level_windows[1] < 2:
+            return None
+        sources = stragglers.restart_sources(window, lost, state.stalled)
         if sources is not None:
-            state.levels = state.levels[sources]
-        self._advance(waiting=sources is not None or stragglers.climbing(window, earlier).any())
+            state.best_levels, state.stalled = state.best_levels[sources], state.stalled[sources]
         return sources
 
-    def _watch_level(self, window: Window) -> None:
-        state = self.state
-        level = float(np.median(state.levels))
-        rose = level > state.best_level + 0.5 + 0.25 * np.sqrt(window.real.shape[1])
-        state.level_windows = 0 if rose else state.level_windows + 1
-        state.best_level = max(state.best_level, level) if rose else state.best_level
+    def _watch_levels(self, window: Window) -> None:
+        state, levels = self.state, stragglers.levels(window)
+        state.stalled = stragglers.stalled_windows(window, state.best_levels, state.stalled)
+        state.best_levels = np.maximum(state.best_levels, levels)
+        now = np.array([np.median(levels), stragglers.top_level(levels)])
+        rose = now > state.peaks + 0.5 + np.array([0.25, 1]) * np.sqrt(window.real.shape[1])
+        state.level_windows = np.where(rose, 0, state.level_windows + 1)
+        state.peaks = np.where(rose, now, state.peaks)
 
     def _may_restart(self) -> bool:
-        """Only once the bulk has arrived, and never where each chain tunes alone."""
+        """Never where each chain tunes alone."""
         state = self.state
         alone = any(isinstance(learner, ChainLearner) for learner in self._learners)
         early = state.elapsed - state.began <= _RESTART_BY * state.most
-        return early and not alone and state.level_windows > 0 and state.phase != "polish"
+        return early and not alone and state.phase != "polish"
 
     def _advance(self, waiting: bool) -> None:
         state = self.state
         done = state.elapsed - state.began
         pairs = zip(self._learners, state.memories, strict=True)
         if state.phase == "explore":
-            arrived = state.level_windows >= (12 if waiting else 2)
+            arrived = state.level_windows.min() >= (12 if waiting else 2)
             if arrived or done >= _EXPLORE_BY * state.most:
                 state.memories = [learner.end_exploring(memory) for learner, memory in pairs]
                 self._enter("learn")
@@ -126,7 +147,9 @@ class Tuner:
             long_enough = (
                 state.windows >= _LEAST_LEARNING_WINDOWS and done >= _LEARN_BY * state.least
             )
-            settled = state.level_windows > 1 and all(one.is_settled(own) for one, own in pairs)
+            settled = state.level_windows.min() > 1 and all(
+                one.is_settled(own) for one, own in pairs
+            )
             if (long_enough and settled) or done >= _LEARN_BY * state.most:
                 self._enter("polish")
         elif state.windows >= _POLISHING_WINDOWS and done >= state.least:

@@ -45,8 +45,8 @@ class Auto(Rule):
 
 def _remembered(scene: Scene, window: Window) -> str:
     values, names = watched(window), scene.names
-    if values.shape[1] > 3:
-        widest = forgetting.widest_coordinate(values[:, :-1]).astype(values.dtype)
+    if values.shape[1] > 3 and window.chains >= 8:
+        widest = forgetting.widest_coordinate(values[:, :-1])
         values, names = np.concatenate([values, widest], 1), [*names, "a mix of the parameters"]
     signs = forgetting.measure(values, echo=True)
     batches = forgetting.batches_each(window.chains)

@@ -89,7 +89,7 @@ class MSER(_TraceRule):
 
 @dataclass(frozen=True, kw_only=True)
 class MaxESS(_TraceRule):
-    """Stop when the cut that leaves the largest ESS (Chodera 2016) lies in a window's first half."""
+    """Stop when the cut that leaves the largest ESS (Chodera 2016) is in a window's first half."""
 
     def unsettled(self, trace: np.ndarray, shift: np.ndarray) -> np.ndarray:
         flags = shift > 1

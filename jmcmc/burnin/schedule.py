@@ -1,7 +1,7 @@
 """Burn-in as a sequence of windows. The caller runs each window and hands it back."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +11,7 @@ from jmcmc.adaptation.stragglers import bulk
 from jmcmc.adaptation.tuner import Tuner
 from jmcmc.burnin.auto import Auto
 from jmcmc.burnin.rule import Look, Rule, Scene, paralysis
-from jmcmc.errors import whole_number
+from jmcmc.errors import some, whole_number
 from jmcmc.model.arrays import PyTree
 from jmcmc.results.cost import Work
 from jmcmc.runners.window import Window
@@ -45,7 +45,7 @@ class ScheduleState:
     converged: bool | None = None
     objection: str = ""
     restarted: np.ndarray | None = None
-    work: Work = Work()
+    work: Work = field(default_factory=Work)
     anchor: np.ndarray | None = None
     anchor_step: int = 0
 
@@ -114,10 +114,24 @@ class Schedule:
             sources = self.tuner.update(window)
             if sources is not None:
                 self._note_restarts(sources != np.arange(len(sources)))
+            if state.end is None and (runaway := self.runaway()):
+                self.tuner.freeze()
+                state.end, state.converged, state.objection = state.step, False, runaway
             return sources
         if state.end is None:
             self._judge(window)
         return None
+
+    def runaway(self) -> str:
+        """The objection to values whose scale has no bound, for which more steps are no cure."""
+        columns = self.tuner.runaway_columns()
+        if not columns:
+            return ""
+        names = self.scene.names
+        return (
+            f"the spread of {some([names[column] for column in columns])} grew without bound, so "
+            "the target may be improper (flat in some direction)"
+        )
 
     def _left(self) -> int:
         return self.rule.cap(self.scene) - self.state.step

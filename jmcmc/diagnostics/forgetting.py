@@ -108,21 +108,33 @@ def score_limit(chains: int, tests: int, alpha: float) -> float:
     return math.sqrt(freedom * math.expm1(exponent))
 
 
+@np.errstate(all="ignore")
 def widest_coordinate(values: np.ndarray) -> np.ndarray:
     """The snapshots along their first principal direction, shaped ``(snapshot, 1, chain)``.
 
-    Modes can overlap in every scalar and still lie far apart along a diagonal.
+    Modes can overlap in every scalar and still lie far apart along a diagonal. Each half of the
+    chains is measured along the direction found in the other, or noise would pass for a signal.
     """
-    with np.errstate(all="ignore"):
-        early = values[: max(len(values) // 4, 1), :, :1024].astype(np.float64)
-        centre, spread = early.mean((0, 2))[:, None], early.std((0, 2))[:, None]
-        weight = np.where((spread > 0) & (spread < np.inf), 1 / spread, 0)
-        rows = np.nan_to_num((early - centre) * weight).transpose(0, 2, 1).reshape(-1, len(centre))
-        direction = rows[np.argmax(np.einsum("ij,ij->i", rows, rows))]
-        for _ in range(8):
-            direction = rows.T @ (rows @ direction)
-            direction /= max(np.linalg.norm(direction), 1e-300)
-        return np.stack([direction * weight[:, 0] @ (shot - centre) for shot in values])[:, None]
+    early = values[:: max(len(values) // 8, 1), :, :1024].astype(np.float64)
+    centre, spread = early.mean((0, 2))[:, None], early.std((0, 2))[:, None]
+    weight = np.where((spread > 0) & (spread < np.inf), 1 / spread, 0)
+    early = np.nan_to_num((early - centre) * weight)
+    directions = [_principal(early[..., half::2]) for half in (1, 0)]
+    directions[1] *= np.copysign(1, directions[0] @ directions[1])
+    result = np.empty((len(values), 1, values.shape[2]), values.dtype)
+    for half, direction in enumerate(directions):
+        for row, snapshot in zip(result, values, strict=True):
+            row[0, half::2] = direction * weight[:, 0] @ (snapshot[:, half::2] - centre)
+    return result
+
+
+def _principal(values: np.ndarray) -> np.ndarray:
+    rows = values.transpose(0, 2, 1).reshape(-1, values.shape[1])
+    direction = rows[np.argmax(np.einsum("ij,ij->i", rows, rows))]
+    for _ in range(8):
+        direction = rows.T @ (rows @ direction)
+        direction /= max(np.linalg.norm(direction), 1e-300)
+    return np.asarray(direction)
 
 
 def frozen_chains(values: np.ndarray, expected_moves: float = 0.0) -> np.ndarray:

@@ -45,6 +45,8 @@ def _burn_in(schedule: Schedule) -> Iterator[Finding]:
             f"these draws. Check the model, or allow more with {rule}(max_steps=...).",
             grave=True,
         )
+    elif runaway := schedule.runaway():
+        yield Finding(f"In burn-in {runaway}. Give every parameter a proper prior.", grave=True)
 
 
 def _invalid(count: int) -> Iterator[Finding]:
@@ -96,13 +98,13 @@ def _acceptance(schedule: Schedule, evidence: Evidence) -> Iterator[Finding]:
         totals = evidence.totals[f"{part.label}acceptance_rate"]
         if isinstance(part.kernel, RandomWalk) and totals.size * evidence.count >= 1000:
             rate = totals.mean() / evidence.count
-            if not 0.15 <= rate <= 0.5 + (0 if part.kernel.is_fixed else 0.05):
-                repair = (
-                    f"Try a {'larger' if rate > 0.5 else 'smaller'} scale, or leave it to be tuned"
-                )
+            # The optimum in one dimension is 0.44, and a tuned rate may lie a little above it.
+            if not 0.15 <= rate <= (0.5 if part.kernel.is_fixed else 0.55):
+                wanted = "larger" if rate > 0.5 else "smaller"
+                repair = f"Try a {wanted} scale, or leave it to be tuned"
                 yield Finding(
                     f"The random walk's {part.label}acceptance_rate is {rate:.3g}; outside 0.15 to "
-                    f"0.5 it mixes slowly. {repair if part.kernel.is_fixed else 'Lengthen burn-in'}."
+                    f"0.5 it mixes slowly. {repair if part.kernel.is_fixed else 'Burn in longer'}."
                 )
 
 
@@ -178,16 +180,16 @@ def _since_anchor(
     """With no rule's verdict, compare the last draws with a late state of burn-in."""
     pair = np.stack([anchor, positions[-1]])
     signs, chains = forgetting.measure(pair, echo=False), anchor.shape[-1]
+    drifted = forgetting.worst(_drifted(signs, chains, _LEAST_SHIFT), signs.shift, names)
     # Over many draws the drift test has spoken, and what went before them no longer matters.
-    if len(positions) <= 8:
-        if found := forgetting.worst(_drifted(signs, chains, _LEAST_SHIFT), signs.shift, names):
-            return Finding(f"{some(found, 3)} still drifted late in burn-in: {_TOO_SHORT}")
+    if drifted and len(positions) <= 8:
+        return Finding(f"{some(drifted, 3)} still drifted late in burn-in: {_TOO_SHORT}")
     correlation = 2 * signs.memory[:, :1] - 1
-    if forgetting.batches_each(chains) == 1 and steps >= 25:
-        if found := forgetting.worst(correlation > 0.6 + 2 / np.sqrt(chains), correlation, names):
-            return Finding(
-                f"Chains still remember where {some(found, 3)} was {steps:,} steps earlier, so "
-                "they may remember their starts: the kernel mixes slowly, or the target has "
-                'separate modes or may be improper. Use burn_in="auto" to find out.'
-            )
+    found = forgetting.worst(correlation > 0.6 + 2 / np.sqrt(chains), correlation, names)
+    if found and forgetting.batches_each(chains) == 1 and steps >= 25:
+        return Finding(
+            f"Chains still remember where {some(found, 3)} was {steps:,} steps earlier, so they "
+            "may remember their starts: the kernel mixes slowly, or the target has separate "
+            'modes or may be improper. Use burn_in="auto" to find out.'
+        )
     return None

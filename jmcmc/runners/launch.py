@@ -1,7 +1,7 @@
 """Put chains at their starts, and refuse starts from which they could not move."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +48,7 @@ def launch(
         bad = ~np.isfinite(records["logdensity"]) | steep.any(0)
         if not bad.any():
             return jax.tree.map(np.transpose, point)
-    _refuse(layout, point, chains, records["logdensity"], steep)
+    raise _refusal(layout, point, chains, records["logdensity"], steep)
 
 
 def _bad_gradients(setup: Setup, records: PyTree) -> np.ndarray:
@@ -61,8 +61,8 @@ def _bad_gradients(setup: Setup, records: PyTree) -> np.ndarray:
 
 def _check_values(layout: Layout, positions: PyTree) -> None:
     linked = layout.link.contains(positions) if layout.link else {}
-    for leaf, values in zip(layout.leaves, jax.tree.leaves(positions), strict=True):
-        values = values.astype(leaf.dtype)
+    for leaf, given in zip(layout.leaves, jax.tree.leaves(positions), strict=True):
+        values = given.astype(leaf.dtype)
         bad, fault = ~_all_of_each(np.isfinite(values)), "is not finite"
         if leaf.constraint is not None and not bad.any():
             with np.errstate(all="ignore"):
@@ -87,9 +87,9 @@ def _brief(value: Any) -> str:
     return np.array2string(np.asarray(value), threshold=6, edgeitems=2, precision=6, separator=", ")
 
 
-def _refuse(
+def _refusal(
     layout: Layout, point: Point, chains: range, logdensity: Array, steep: np.ndarray
-) -> NoReturn:
+) -> ValueError:
     bad = ~np.isfinite(logdensity)
     if bad.any():
         fault = f"The log density is {some(sorted({str(v) for v in logdensity[bad]}))}"
@@ -111,7 +111,7 @@ def _refuse(
         for row, lane in enumerate(lanes[:3])
     )
     numbers = some([chains[lane] for lane in lanes], 10)
-    raise ValueError(
+    return ValueError(
         f"{fault} at the start of {len(lanes):,} of {len(chains):,} chains ({numbers}). "
         f"{examples}. {repair}"
     )

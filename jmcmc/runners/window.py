@@ -28,7 +28,7 @@ class Window:
     def blank(
         cls, steps: int, snapshots: int, record: PyTree, chains: int, own: int, tuning: bool
     ) -> "Window":
-        """Room for ``own`` of the chains; with fewer snapshots if all would take too much memory."""
+        """Room for ``own`` of the chains, with fewer snapshots if all would need much memory."""
         shapes = _wanted(record, tuning)
         values = chains * sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
         snapshots = min(snapshots, max(_MOST_VALUES // values, 2 if tuning else 12))
