@@ -1,0 +1,47 @@
+"""The battery's statistical check must fail each of the classic mistakes."""
+
+import pytest
+
+from jmcmc.kernels import hamiltonian
+from jmcmc.kernels.base import Kernel
+from jmcmc.kernels.hastings import MetropolisHastings
+from jmcmc.model.layout import Layout
+from tests.kernels.battery import Trial
+
+correction, advance_within = MetropolisHastings.log_correction, Kernel.advance_within
+
+
+def unaware(**ignored):
+    return lambda *arguments, **flags: advance_within(*arguments, **flags | ignored)
+
+
+def fresh_density_only(self, target, state, noise, *, moved, stale):
+    state = state._replace(logdensity=target.logdensity(state.position))
+    return advance_within(self, target, state, noise, moved=False, stale=False)
+
+
+BUGS = {
+    "Hastings term dropped": (
+        "MetropolisHastings",
+        (MetropolisHastings, "log_correction", lambda self, proposed, current: 0.0),
+    ),
+    "Hastings term reversed": (
+        "MetropolisHastings",
+        (MetropolisHastings, "log_correction", lambda *arguments: -correction(*arguments)),
+    ),
+    "stale density": ("Gibbs", (Kernel, "advance_within", unaware(stale=False))),
+    "stale gradient": ("HMC in Gibbs", (Kernel, "advance_within", fresh_density_only)),
+    "Jacobian dropped": ("random walk", (Layout, "log_jacobian", lambda self, point: 0.0)),
+    "MALA's proposal ratio dropped": (
+        "MALA",
+        (hamiltonian, "energy_error", lambda start, end: start.logdensity - end.logdensity),
+    ),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_fails(bug, monkeypatch):
+    kernel, patch = BUGS[bug]
+    monkeypatch.setattr(*patch)
+    with pytest.raises(AssertionError, match="does not leave the target invariant"):
+        Trial(kernel).check_invariance()
