@@ -19,6 +19,7 @@ from jmcmc.streams import threefry
 _GOLDEN = np.uint32(0x9E3779B9)
 # Fewer chains than this leave a CPU's vector lanes empty.
 FULL_LANES = 16
+_MOST_CONCATENATED = 2
 
 
 def make_tile(request: PyTree, keys: Array, first_step: Array, steps: int) -> list[Array]:
@@ -67,14 +68,20 @@ def noise_of(request: PyTree, rows: list[Array]) -> PyTree:
     pools = {}
     for (pool, _), row in zip(pool_sizes(request).items(), rows, strict=True):
         if pool[0] == "normal":
-            # A select is vectorised wherever XLA fuses it, and a concatenation is not.
-            is_real = lax.broadcasted_iota(jnp.int32, (2, *row.shape), 0) == 0
-            pools[pool] = jnp.where(is_real, row.real, row.imag).reshape(-1, *row.shape[1:])
+            pools[pool] = _unpaired(row)
         elif pool[0] == "key":
             pools[pool] = jax.random.wrap_key_data(row, impl="threefry2x32")
         else:
             pools[pool] = row
     return deal(request, pools)
+
+
+def _unpaired(pairs: Array) -> Array:
+    """The real parts, then the imaginary. Each way is the one that XLA vectorises at its size."""
+    if len(pairs) <= _MOST_CONCATENATED:
+        return jnp.concatenate([pairs.real, pairs.imag])
+    is_real = lax.broadcasted_iota(jnp.int32, (2, *pairs.shape), 0) == 0
+    return jnp.where(is_real, pairs.real, pairs.imag).reshape(-1, *pairs.shape[1:])
 
 
 def chain_axes(request: PyTree) -> PyTree:

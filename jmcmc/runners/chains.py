@@ -11,10 +11,13 @@ from jmcmc.kernels.base import Kernel, Tally
 from jmcmc.kernels.bound import BoundKernel
 from jmcmc.kernels.noise import Noise
 from jmcmc.model.arrays import Array, PyTree, signature
+from jmcmc.model.identity import Recent, identify
 from jmcmc.runners.core import Span, Stepper, advance
 from jmcmc.streams import EPOCH_STEPS, chain_keys, seed_words
 
 KernelFunction = Callable[[PyTree, Array], PyTree]
+
+_programs: Recent[Callable[..., tuple[PyTree, PyTree]]] = Recent()
 
 
 def run_chain(
@@ -62,17 +65,17 @@ def run_chains(
             "Every array of states needs the same leading chain axis. "
             "Make them with jax.vmap(kernel.init)(positions)."
         )
-    ((chains,),) = counts
 
     def run(states: PyTree, words: Array, span: Span) -> tuple[PyTree, PyTree]:
         stepper, states = _stepper(kernel, states)
-        keys = chain_keys(words, jnp.arange(chains))
+        keys = chain_keys(words, jnp.arange(len(jax.tree.leaves(states)[0])))
         states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), states)
         final, kept, _ = advance(stepper, states, keys, span, draws)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (final, kept))
 
     span = Span(np.uint32(0), np.int32(steps), np.int32(burn_in + thin), np.int32(thin))
-    return jax.jit(run)(states, seed_words(key), span)
+    program = _programs.get((identify(kernel), draws), lambda: jax.jit(run))
+    return program(states, seed_words(key), span)
 
 
 def _stepper(kernel: KernelFunction, states: PyTree) -> tuple[Stepper, PyTree]:
@@ -82,7 +85,7 @@ def _stepper(kernel: KernelFunction, states: PyTree) -> tuple[Stepper, PyTree]:
         return Stepper(kernel.noise(state), kernel.transition, lambda state: state), states
     after = jax.eval_shape(kernel, state, jax.random.key(0))
     if jax.tree.structure(after) == jax.tree.structure(state):
-        states = jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b.dtype)), states, after)
+        states = jax.tree.map(_promoted, states, after)
         state = jax.tree.map(lambda leaf: leaf[0], states)
         after = jax.eval_shape(kernel, state, jax.random.key(0))
     if signature(after) != signature(state):
@@ -91,3 +94,9 @@ def _stepper(kernel: KernelFunction, states: PyTree) -> tuple[Stepper, PyTree]:
             f"expected {jax.eval_shape(lambda: state)}, got {after}."
         )
     return Stepper(Noise("key"), lambda s, key: (kernel(s, key), Tally()), lambda s: s), states
+
+
+def _promoted(leaf: Array, returned: jax.ShapeDtypeStruct) -> Array:
+    if leaf.dtype == returned.dtype:
+        return leaf
+    return leaf.astype(jnp.result_type(leaf, returned.dtype))
