@@ -1,6 +1,7 @@
 """Markov chain Monte Carlo on JAX: many chains, fast, with evidence for how much burn-in."""
 
 from jmcmc import burnin, targets, testing, theory
+from jmcmc._version import __version__ as __version__
 from jmcmc.checkpoint.opening import open_draws
 from jmcmc.comparison.chains import IndependentChains, ManyChains, SingleChain
 from jmcmc.comparison.compare import compare
@@ -26,8 +27,6 @@ from jmcmc.model.starts import PerChain
 from jmcmc.results.run import Run
 from jmcmc.runners.chains import run_chain, run_chains
 from jmcmc.sample import sample
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AM",

@@ -5,9 +5,9 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 
+from jmcmc._version import __version__
 from jmcmc.cli import commands
 from jmcmc.cli.console import Console
 from jmcmc.cli.settings import PRECISIONS
@@ -81,15 +81,15 @@ def _describe(error: Exception, code: UserCode) -> str:
         message = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
     elif not isinstance(error, ValueError | TypeError):
         message = f"{type(error).__name__}: {message}"
+    if isinstance(error, KeyError) and code.data is not None:
+        message = code.data.fault(error) or message
+    message = " ".join([message, *filter(_is_ours, getattr(error, "__notes__", ()))])
     place = code.locate(error)
     return f"{place}: {message}" if place else message
 
 
-def _version() -> str:
-    try:
-        return metadata.version("jmcmc")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
+def _is_ours(note: str) -> bool:
+    return "black_box" in note
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -100,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_START,
         formatter_class=verbatim,
     )
-    parser.add_argument("--version", action="version", version=f"jmcmc {_version()}")
+    parser.add_argument("--version", action="version", version=f"jmcmc {__version__}")
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     run = choices.add_parser(
@@ -138,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
         (compare, "budget", "transitions for one replicate"),
         (compare, "replicates", "repeats of each strategy"),
     ):
-        command.add_argument(f"--{name}", type=int, metavar="N", help=f"{meaning}")
+        command.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
     for command in (run, compare, summary):
         command.add_argument("--traceback", action="store_true", help="show an error's traceback")
     return parser

@@ -54,6 +54,8 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
             "config": config.path.name,
             "seed": result.seed,
             "precision": precision,
+            "kernel": result.settings.get("kernel"),
+            "chains": f"{result.settings.get('chains', 0):,}",
             "draws from each chain": f"{_draws_kept(result):,}",
             "burn-in": f"{result.burn_in:,}",
             "converged": "not checked" if result.converged is None else result.converged,
@@ -148,7 +150,7 @@ def _quantity(table: Section, code: UserCode, init: Any) -> Any:
     """The function whose mean is estimated: a user's, one parameter, or the position itself."""
     name = table.values.get("f")
     if name is None:
-        return lambda position: position
+        return None
     if not isinstance(name, str) or ":" in name or not isinstance(init, dict):
         return code.function(table, "f", name)
     if name not in init:

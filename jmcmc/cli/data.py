@@ -1,13 +1,17 @@
 """Open a data file, and pick out of it what the model uses."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jmcmc.cli.numbers import as_integers
 from jmcmc.cli.stan_json import StanJson
 from jmcmc.cli.tables import Table
 from jmcmc.cli.text import MAX_DATA_BYTES, read_text
@@ -55,17 +59,49 @@ class DataFile:
                 raise ValueError(f"{error}{self._encoding_advice}") from None
         self.names = self._source.names
 
+    def find(self, name: str) -> str | None:
+        """The file's name for this one. A table's header may differ from it in case."""
+        if name in self.names:
+            return name
+        alike = self._alike(name)
+        if len(alike) != 1 or not isinstance(self._source, Table):
+            return None
+        warnings.warn(
+            f"{self._path} has no column {name!r}, so {alike[0]!r} is used.", stacklevel=1
+        )
+        return alike[0]
+
     def read(self, name: str) -> Any:
         """One column or variable, as a NumPy array or an ``int``."""
-        if name not in self.names:
+        if (found := self.find(name)) is None:
             raise DataError(self._no_such(name))
         try:
-            return self._source.read(name)
+            return self._source.read(found)
         except ValueError as error:
             raise DataError(str(error)) from None
 
+    def readable(self) -> dict[str, Any]:
+        """Everything that is numbers."""
+        values = {}
+        for name in self.names:
+            with suppress(DataError):
+                values[name] = self.read(name)
+        return values
+
+    def fault(self, error: KeyError) -> str | None:
+        """What is wrong with a column that a model missed, since it could not be read."""
+        try:
+            if error.args and error.args[0] in self.names:
+                self.read(error.args[0])
+        except DataError as cause:
+            return str(cause)
+        return None
+
+    def _alike(self, name: str) -> list[str]:
+        return [known for known in self.names if known.casefold() == str(name).casefold()]
+
     def _no_such(self, name: str) -> str:
-        alike = [known for known in self.names if known.casefold() == str(name).casefold()]
+        alike = self._alike(name)
         advice = f"Did you mean {alike[0]!r}?" if alike else suggest(name, self.names)
         advice += self._encoding_advice
         if isinstance(self._source, Table):
@@ -73,52 +109,88 @@ class DataFile:
         return f"{self._path} has nothing named {name!r}. {advice}"
 
 
+@jax.tree_util.register_pytree_node_class
 class _Recorder(Mapping[str, Any]):
     """Stands in for the data while the model is traced, and keeps what is asked of it."""
 
-    def __init__(self, file: DataFile) -> None:
-        self.file = file
-        self.used: dict[str, Any] = {}
+    def __init__(self, file: DataFile, convert: Callable[[Any], Any]) -> None:
+        self._file, self._convert = file, convert
+        self._used: dict[str, Any] = {}
         self.listed = False
 
+    def values_used(self) -> dict[str, Any]:
+        rest = self._file.readable() if self.listed else {}
+        return {name: self._convert(value) for name, value in rest.items()} | self._used
+
     def __getitem__(self, name: str) -> Any:
-        if name not in self.used:
-            self.used[name] = self.file.read(name)
-        value = self.used[name]
-        return value if isinstance(value, int) else jnp.asarray(value)
+        if name not in self._used:
+            self._used[name] = self._convert(self._file.read(name))
+        value = self._used[name]
+        # The copy is traced, as sample will trace the data.
+        return value if isinstance(value, int) else jnp.copy(value)
 
     def __contains__(self, name: Any) -> bool:
-        return name in self.file.names and self[name] is not None
+        return self._file.find(name) is not None and self[name] is not None
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self.file.names else default
+        return default if self._file.find(name) is None else self[name]
 
     def __iter__(self) -> Iterator[str]:
         self.listed = True
-        return iter(self.file.names)
+        return iter(self._file.names)
 
     def __len__(self) -> int:
         self.listed = True
-        return len(self.file.names)
+        return len(self._file.names)
+
+    def tree_flatten(self) -> tuple[tuple[()], "_Opaque"]:
+        """Passed through ``jax.jit`` or into a black box, it can no longer tell what is read."""
+        self.listed = True
+        return (), _Opaque(self)
+
+    @classmethod
+    def tree_unflatten(cls, kept: "_Opaque", _: Any) -> "_Recorder":
+        return kept.recorder
+
+
+@dataclass(eq=False)
+class _Opaque:
+    recorder: _Recorder
 
 
 def used_data(file: DataFile, use: Callable[[Mapping[str, Any]], Any]) -> dict[str, Any]:
-    """Trace ``use(data)`` once and return what it read. Only that has to be numbers."""
-    recorder = _Recorder(file)
+    """Trace ``use(data)`` and return what it read. Only that has to be numbers.
 
-    def trace() -> None:
-        use(recorder)
+    Programs save 20 as 20.0 and back, so whole numbers change type if the model needs them to.
+    """
+    recorders = [_Recorder(file, convert) for convert in (_as_written, _as_whole, _as_real)]
+    for recorder in recorders:
+        try:
+            jax.eval_shape(partial(_discard, use, recorder))
+        except DataError:
+            raise
+        except Exception:
+            # A fault in the model is for sample to explain; it meets the same one.
+            recorder.listed = True
+        else:
+            return recorder.values_used()
+    return recorders[0].values_used()
 
-    try:
-        jax.eval_shape(trace)
-        seen_all = not recorder.listed
-    except DataError:
-        raise
-    except Exception:
-        # A fault in the model is for sample to explain; it meets the same one.
-        seen_all = False
-    if not seen_all:
-        for name in file.names:
-            with suppress(DataError):
-                recorder.used[name] = file.read(name)
-    return recorder.used
+
+def _discard(use: Callable[[Mapping[str, Any]], Any], recorder: _Recorder) -> None:
+    use(recorder)
+
+
+def _as_written(value: Any) -> Any:
+    return value
+
+
+def _as_whole(value: Any) -> Any:
+    if isinstance(value, int) or (value != value.round()).any():
+        return value
+    whole = as_integers(value)
+    return int(whole) if whole.ndim == 0 and whole.dtype.kind == "i" else whole
+
+
+def _as_real(value: Any) -> Any:
+    return value if isinstance(value, int) else value.astype(float)

@@ -12,6 +12,7 @@ from jmcmc.cli.choices import KernelReader, read_constraint
 from jmcmc.cli.config import Section
 from jmcmc.cli.data import DataFile, used_data
 from jmcmc.cli.user_code import UserCode
+from jmcmc.model.numpyro_model import NumPyroModel
 
 SECTIONS = ("model", "init", "constraints", "kernel")
 RECORDED = ("derived", "log_likelihood")
@@ -37,7 +38,8 @@ def read_problem(config: Section, code: UserCode, recorded: bool = True) -> dict
             problem[key] = code.function(model, key, model.values[key])
     if "data" in model.values:
         use = partial(_call_everything, problem, kernels.conditional_draws)
-        problem["data"] = used_data(_data_file(model), use)
+        code.data = _data_file(model)
+        problem["data"] = used_data(code.data, use)
     return problem
 
 
@@ -45,7 +47,10 @@ def _density(model: Section, code: UserCode) -> dict[str, Any]:
     if ("logdensity" in model.values) == ("target" in model.values):
         raise model.error('give either logdensity = "model.py:logdensity" or target = "banana".')
     if "logdensity" in model.values:
-        return {"logdensity": code.function(model, "logdensity", model.values["logdensity"])}
+        density = code.function(model, "logdensity", model.values["logdensity"])
+        if isinstance(density, NumPyroModel):
+            return {"logdensity": density, "init": density.start}
+        return {"logdensity": density}
     if "data" in model.values:
         raise model.error("a built-in target takes no data. Remove data, or give a logdensity.")
     from jmcmc import targets

@@ -17,6 +17,8 @@ class StanJson:
 
     def __init__(self, text: str, path: Path) -> None:
         self._path = path
+        if not text.strip():
+            raise ValueError(f'{path} is empty. It needs named values, such as {{"y": [0.5, 1]}}.')
         try:
             self._values = json.loads(text, object_pairs_hook=self._unique)
         except RecursionError:

@@ -61,6 +61,8 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> Text:
             f"{path} is not a text file. If it is a workbook or an archive, "
             "export its content as UTF-8 text."
         )
+    if content.lstrip().startswith("```"):
+        raise ValueError(f"{path} starts with a Markdown code fence. Delete both ``` lines.")
     for ending in ("\r\r\n", "\r\n", "\r"):
         content = content.replace(ending, "\n")
     return Text(content, guessed)

@@ -8,8 +8,10 @@ from types import ModuleType
 from typing import Any
 
 from jmcmc.cli.config import Section
+from jmcmc.cli.data import DataFile
 from jmcmc.cli.text import require_file
 from jmcmc.errors import suggest
+from jmcmc.model.numpyro_model import NumPyroModel
 
 
 class UserCode:
@@ -17,6 +19,8 @@ class UserCode:
 
     def __init__(self) -> None:
         self._modules: dict[Path, ModuleType] = {}
+        # The file whose values the functions are given.
+        self.data: DataFile | None = None
 
     def function(self, section: Section, key: str, value: Any) -> Callable[..., Any]:
         """The function that ``"file.py:name"`` stands for."""
@@ -25,7 +29,7 @@ class UserCode:
             raise section.error(f'{key} must look like "model.py:{key}"; got {value!r}.')
         path = section.file(key, file)
         members = vars(self._module(path))
-        if not callable(members.get(name)):
+        if not (callable(members.get(name)) or isinstance(members.get(name), NumPyroModel)):
             known = [other for other, member in members.items() if callable(member)]
             advice = suggest(name, known) if known else "Define it there."
             raise section.error(f"{path} has no function {name!r}. {advice}")
@@ -61,6 +65,9 @@ class UserCode:
                 places.append((error.filename, error.lineno))
             for file, line in reversed(places):
                 if Path(file).parent in folders:
-                    return f"{file}, line {line}"
+                    shown = Path(file)
+                    if shown.is_relative_to(Path.cwd()):
+                        shown = shown.relative_to(Path.cwd())
+                    return f"{shown}, line {line}"
             error = error.__cause__ or error.__context__
         return None

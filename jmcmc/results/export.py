@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jmcmc._version import __version__
 from jmcmc.diagnostics.columns import SLAB_VALUES
 from jmcmc.diagnostics.rhat import LEAST_DRAWS
 from jmcmc.errors import suggest
@@ -231,10 +232,6 @@ def _checked_coords(
 
 def _attributes(run: "Run") -> dict[str, Any]:
     """netCDF has no booleans, None or dicts, so all but plain counts and names is JSON text."""
-    try:
-        version = metadata.version("jmcmc")
-    except metadata.PackageNotFoundError:
-        version = "unknown"
     as_json = {
         "complete": run.complete,
         "converged": run.converged,
@@ -246,7 +243,7 @@ def _attributes(run: "Run") -> dict[str, Any]:
     return {
         "jmcmc_format": FORMAT,
         "inference_library": "jmcmc",
-        "inference_library_version": version,
+        "inference_library_version": __version__,
         "burn_in": int(run.burn_in),
         "thin": int(run.thin),
         **{name: json.dumps(value, default=_plain) for name, value in as_json.items()},

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 2000
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
+       max-width: 76rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d8dde3; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: 0.1rem 1.5rem; }
 dt { color: #5a6572; }
@@ -26,7 +26,7 @@ dd { margin: 0; overflow-wrap: anywhere; }
 .warnings { background: #fff6e0; border-left: 4px solid #d98e04; padding: 0.6rem 2rem; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.2rem 0.8rem; text-align: right; white-space: nowrap; }
+th, td { padding: 0.2rem 0.55rem; text-align: right; white-space: nowrap; }
 th:first-child { text-align: left; }
 tbody tr:nth-child(odd) { background: #f3f5f7; }
 img { max-width: 100%; }
@@ -81,7 +81,7 @@ def _table(table: "pd.DataFrame") -> str:
 def _number(cell: Any) -> Any:
     if not isinstance(cell, float | np.floating):
         return cell
-    return f"{cell:,.0f}" if 1e4 <= abs(float(cell)) < 1e12 else f"{cell:.5g}"
+    return f"{cell:,.0f}" if 1e3 <= abs(float(cell)) < 1e12 else f"{cell:#.4g}"
 
 
 def _image(figure: "Figure", description: str) -> str:

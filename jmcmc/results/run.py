@@ -25,7 +25,7 @@ class Run:
 
     Attributes:
         draws: shaped like the position, with NumPy arrays ``(chain, draw, ...)``. None under
-            ``keep="summary"``.
+            ``keep="summary"``. A NumPyro model's deterministic sites are here and in ``derived``.
         derived, log_likelihood: the values of those functions at each draw, if they were given.
         stats: ``(chain, draw)`` arrays under ArviZ's names; ``lp`` is the log density.
         burn_in, thin: transitions discarded from each chain, and transitions between draws.
@@ -37,10 +37,7 @@ class Run:
         kernel: the kernel with its tuned values filled in.
         restarts: chains that burn-in moved to another chain's position.
         superchains: for each chain, a label shared by those with a common start; -1 for none.
-        anchor: each chain's position three quarters through burn-in, ``(chain, scalar)``.
         burn_in_draws, burn_in_stats: as ``draws`` and ``stats``, under ``save_burn_in=True``.
-        moments, moment_names: running moments of the position's scalars and then the derived
-            ones, under ``keep="summary"``.
         settings: the arguments of the run, as plain values.
         first_chain: the number of this host's first chain among those of all hosts.
 
@@ -63,13 +60,15 @@ class Run:
     kernel: Any = None
     restarts: int = 0
     superchains: np.ndarray | None = None
-    anchor: np.ndarray | None = None
     burn_in_draws: Any = None
     burn_in_stats: dict[str, np.ndarray] | None = None
-    moments: Moments | None = None
-    moment_names: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     first_chain: int = 0
+    # The rest is for jmcmc's own use. Each chain's position late in burn-in, ``(chain, scalar)``:
+    anchor: np.ndarray | None = None
+    # Under keep="summary", the moments of the position's scalars and then of the derived ones:
+    moments: Moments | None = None
+    moment_names: list[str] = field(default_factory=list)
     _continue: "Callable[[int], Run] | None" = None
 
     def summary(self) -> "pd.DataFrame":

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+import jmcmc
 from jmcmc.cli.console import Console
 
 CONFIG = '[model]\nlogdensity = "model.py:logdensity"\ndata = "a.csv"\n[init]\nmu = 0.0\n'
@@ -12,7 +13,7 @@ def test_help_version_and_usage(command):
     status, out, _ = command("--help")
     assert status == 0
     assert "jmcmc run config.toml --out results" in out
-    assert command("--version")[1].startswith("jmcmc ")
+    assert command("--version")[1] == f"jmcmc {jmcmc.__version__}\n"
     assert command("run", "a.toml")[0] == command()[0] == 2
 
 

@@ -8,9 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy.special import gammaln, softmax
 
 import jmcmc
+from jmcmc.cli.config import read_config
+from jmcmc.cli.problem import read_problem
+from jmcmc.cli.user_code import UserCode
+from jmcmc.comparison.result import Comparison
 from jmcmc.results.run import Run
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
@@ -39,6 +44,13 @@ burn_in = 50
 """
 
 
+@pytest.fixture(autouse=True)
+def blank_figures(monkeypatch):
+    """Drawing is most of a small run's time, and has tests of its own."""
+    for result in (Run, Comparison):
+        monkeypatch.setattr(result, "plot", lambda self: Figure((1, 1)))
+
+
 @pytest.fixture
 def run(command, write):
     write("model.py", MODEL)
@@ -62,7 +74,9 @@ def test_run_writes_the_posterior_and_summary_reads_it(run, command):
     assert status == 0, err
     assert (saved().shape, saved().dtype) == ((64, 50), np.float64)
     assert_mean("mu", 2.5)
-    assert "<table" in Path("out/report.html").read_text(encoding="utf-8")
+    report = Path("out/report.html").read_text(encoding="utf-8")
+    assert "<table" in report
+    assert "<img" in report
     status, table, _ = command("summary", "out/posterior.nc")
     assert status == 0
     assert table in out
@@ -119,11 +133,27 @@ def test_a_fault_met_while_sampling_names_its_line(run, write):
     assert "Traceback" not in err
 
 
-def test_a_summary_only_run(run, write):
+def test_a_black_box_gets_its_data_and_is_told_of_a_bad_cell(run, write):
+    write("model.py", f"import jmcmc\n{MODEL}\nlogdensity = jmcmc.black_box(logdensity)")
     write("a.toml", CONFIG.replace("[run]", '[run]\nkeep = "summary"'))
     status, _, err = run("--seed", 0)
     assert status == 0, err
     assert_mean("mu", 2.5)
+    assert not Path("out/posterior.nc").exists()
+    write("a.csv", "who,y\na,1\nb,\n")
+    status, _, err = run("--overwrite")
+    assert status == 1
+    assert "model.py, line 3: a.csv, row 3, column 'y'" in err
+
+
+def test_a_numpyro_model_needs_no_start(write):
+    write(
+        "model.py",
+        "import jmcmc, numpyro, numpyro.distributions as dist\n"
+        "model = jmcmc.from_numpyro(lambda: numpyro.sample('rate', dist.Gamma(3.0)))",
+    )
+    config = read_config(write("a.toml", '[model]\nlogdensity = "model.py:model"'))
+    assert read_problem(config, UserCode())["init"] == {"rate": 1.0}
 
 
 def test_summary_refuses_another_kind_of_file(command, write):
@@ -189,7 +219,7 @@ def slope_mean():
 )
 def test_shipped_configs_find_the_exact_mean(command, config, name, exact):
     status, _, err = command("run", CONFIGS / f"{config}.toml", "--out", "out", "--chains", 128)
-    assert status == 0, err
+    assert (status, err) == (0, "")
     assert_mean(name, exact())
 
 

@@ -100,7 +100,7 @@ def test_integers_past_32_bits_become_floats(write):
         ("y\n#DIV/0!\n1\n2\n", "Mend or delete row 2"),
         ("y,y\n1,2\n", "more than one column named 'y'"),
         ("1,2\n3,4\n", "expected the columns' names"),
-        ("x,Y\n1,2\n", "Did you mean 'Y'"),
+        ("x,yy\n1,2\n", "Did you mean 'yy'"),
         ("x,y\n", "has no data"),
         ("", "has no data"),
         (b"PK\x03\x04\x14\0\0\0\x08\0 a workbook, which is a zip file", "not a text file"),
@@ -207,3 +207,31 @@ def test_a_bad_column_is_an_error_however_it_is_used(untidy, use):
 @pytest.mark.parametrize("use", [len, lambda data: jax.tree.map(np.sqrt, data), lambda data: 1 / 0])
 def test_all_sound_columns_are_passed_on_when_the_trace_cannot_tell(untidy, use):
     assert set(used_data(untidy, use)) == {"x", "y"}
+
+
+def test_whole_numbers_take_the_type_that_the_model_needs(write):
+    file = DataFile(write("a.json", '{"N": 2.0, "group": [0.0, 1.0], "se": [2, 4], "y": [0.5, 1]}'))
+    assert used_data(file, lambda d: d["group"] * 2)["group"].dtype.kind == "f"
+    used = used_data(file, lambda d: jax.numpy.zeros(d["N"])[d["group"]] + d["y"])
+    assert (type(used["N"]), used["group"].dtype.kind, used["y"].tolist()) == (int, "i", [0.5, 1])
+    assert used_data(file, lambda d: d["se"] ** -2)["se"].dtype.kind == "f"
+
+
+def test_a_header_in_another_case_is_used_and_said_to_be(write):
+    with pytest.warns(UserWarning, match="no column 'y', so 'Y' is used"):
+        used = used_data(DataFile(write("a.csv", "X,Y\n1,2\n")), lambda data: data["y"])
+    assert used["y"].tolist() == [2]
+    # In Stan's files, N and n are often different things.
+    with pytest.raises(ValueError, match="Did you mean 'N'"):
+        DataFile(write("a.json", '{"N": 1}')).read("n")
+
+
+def test_a_jitted_model_is_told_of_a_bad_cell(untidy):
+    with pytest.raises(ValueError, match="row 2, column 'gappy'"):
+        used_data(untidy, jax.jit(lambda data: data["gappy"]))
+
+
+@pytest.mark.parametrize(("content", "message"), [("", "is empty"), ("```json\n{}\n```", "fence")])
+def test_what_is_not_data_is_named(write, content, message):
+    with pytest.raises(ValueError, match=message):
+        DataFile(write("a.json", content))
