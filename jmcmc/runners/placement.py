@@ -44,7 +44,7 @@ class Placement:
     def sharding(self, rank: int | None) -> Any:
         """For an array of this rank whose last axis is chains; None for one that all share."""
         if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
+            return jax.sharding.make_single_device_sharding(self.devices[0])
         return NamedSharding(self.mesh, chains_last(rank))
 
 
