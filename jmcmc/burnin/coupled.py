@@ -77,4 +77,4 @@ class Coupling(Rule):
         )
         if bound.fault:
             return Verdict(bound.fault, work=bound.cost)
-        return Verdict(more_steps=first_below(bound, self.tolerance, errors=2), work=bound.cost)
+        return Verdict(more_steps=first_below(bound, self.tolerance), work=bound.cost)

@@ -68,7 +68,7 @@ class Batch:
 
     def __init__(self, problem: Problem, points: Point, words: Array) -> None:
         setup, f = problem.prepared.setup, problem.f
-        process = setup.programs.get((Summing, identify(f)), lambda: Summing(setup, f))
+        process = setup.programs.get(("sums", identify(f)), lambda: Summing(setup, f))
         self.size, self._arrays = lane_count(points), problem.prepared.arrays
         shared = (problem.prepared.initial_tuning(), self._arrays)
         self._ensemble = start_lanes(process, points, shared, words, problem.devices)

@@ -19,7 +19,7 @@ from jmcmc.streams import side_seed
 
 # From this many chains on, the spread of their means gives the error. Fewer are cut into batches.
 _SEVERAL_CHAINS = 16
-_BATCHES = 256
+_BATCHES = 128
 _SNAPSHOTS = 256
 
 
@@ -33,7 +33,7 @@ class ManyChains(Strategy):
     ManyChains(burn_in=200, chains=64)
     """
 
-    chains: int
+    chains: int = 64
 
     def __init__(self, chains: int = 64, burn_in: int | str | Rule = "auto") -> None:
         vars(self).update(chains=whole_number("chains", chains, 1), burn_in=burn_in)
@@ -84,7 +84,7 @@ class ManyChains(Strategy):
     def _sum_to_marks(
         self, runs: Replicates, budget: int
     ) -> tuple[np.ndarray, dict[int, np.ndarray], np.ndarray]:
-        """Each replicate's last step, sums ``(value, replicate, chain)`` by step, and batch edges."""
+        """Each replicate's last step; sums ``(value, replicate, chain)`` by step; batch edges."""
         steps, batch = budget // self.chains, runs.batch
         last, edges = np.zeros(runs.count, int), np.zeros(0, int)
         marks = sorted(set(_marks(steps).tolist()))

@@ -17,6 +17,7 @@ from jmcmc.coupling.sums import Quantity
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import Array
+from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.runners.setup import Function
 from jmcmc.streams import seed_words, side_seed
 
@@ -26,7 +27,7 @@ _LEAST_REFERENCE_STEPS = 4000
 
 
 def compare(
-    logdensity: Function | None,
+    logdensity: Function | NumPyroModel | None,
     init: Any = None,
     *,
     strategies: Mapping[str, Strategy],
@@ -150,7 +151,7 @@ def _doubts(outcome: Outcome) -> Iterator[str]:
     if outcome.unmet:
         yield (
             f"{outcome.unmet:,} pairs never met, so {failed:,} of {count:,} replicates have no "
-            "estimate. Leaving them out would bias the rest. Raise the budget, or change the kernel."
+            "estimate. Leaving them out would bias the rest. Raise the budget, or change kernel."
         )
     elif failed:
         yield f"f was NaN or infinite in {failed:,} of {count:,} replicates."

@@ -156,7 +156,10 @@ class CoupledChains(Strategy):
         cost = costs.mean(1) + costs.std(1) / np.sqrt(waits.shape[1])
         counts = (left / cost).astype(int)
         if counts.min() < _FEWEST_PAIRS:
-            purpose = f"a pilot and {_FEWEST_PAIRS} pairs, some taking {slowest.max():,} steps or more to meet"
+            purpose = (
+                f"{_FEWEST_PAIRS} pairs, after a pilot whose pairs took {slowest.max():,} steps "
+            )
+            purpose += "or more to meet"
             too_small(budget, (overhead + _FEWEST_PAIRS * cost).max() + 1, purpose)
         # A pair that alone would spend the whole budget is given up.
         patience = np.minimum(

@@ -13,6 +13,7 @@ from jmcmc.coupling.pairs import MOST_STEPS
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import Array
+from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.runners.setup import Function
 from jmcmc.streams import seed_words, side_seed
 
@@ -20,7 +21,7 @@ _TUNING_CHAINS = 128
 
 
 def mixing_bound(
-    logdensity: Function,
+    logdensity: Function | NumPyroModel,
     init: Any = None,
     *,
     kernel: Kernel | None = None,
@@ -44,7 +45,7 @@ def mixing_bound(
 
     >>> from jmcmc import RandomWalk
     >>> bound = mixing_bound(lambda x: -x**2 / 2, 10.0, kernel=RandomWalk(scale=0.5))
-    >>> bound.unmet, 90 < bound.burn_in(0.01) < 125
+    >>> bound.unmet, 100 <= bound.burn_in(0.01) <= 125
     (0, True)
     """
     pairs, max_steps = whole_number("pairs", pairs, 2), whole_number("max_steps", max_steps, 1)

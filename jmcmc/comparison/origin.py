@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmcmc.coupling.lanes import draw_from, lane_count, take
+from jmcmc.coupling.lanes import draw_from, lane_count, rounded_up, take
 from jmcmc.model.arrays import Array, PyTree, as_arrays
 from jmcmc.model.layout import Point
 from jmcmc.model.starts import PerChain, Starts, choose_starts
@@ -38,7 +38,9 @@ class Origin:
     def points(self, count: int, words: Array) -> Point:
         """Independent starts. Those of a ``PerChain`` are drawn from, with replacement."""
         if callable(self.init):
-            return self._checked(choose_starts(self.init, count, 0.0, 1, words))
+            # Each new number of starts would compile the function again.
+            starts = choose_starts(self.init, rounded_up(count), 0.0, 1, words)
+            return take(self._checked(starts), slice(count))
         return draw_from(self._listed, count, words)
 
     def replicated(self, replicates: int, chains: int, sharing: int, words: Array) -> Point:

@@ -57,7 +57,7 @@ class Outcome:
 @np.errstate(all="ignore")
 def average_units(
     values: np.ndarray, costs: np.ndarray, counts: np.ndarray, overhead: np.ndarray
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     """The first four fields of an Outcome, where each replicate averages independent units.
 
     ``values`` is shaped ``(value, unit)`` and holds ``counts[r]`` units for replicate r in turn.

@@ -15,6 +15,7 @@ from jmcmc.job.problem import pose
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.names import BARE_NAME, named_leaves, scalar_names
+from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.model.starts import PerChain
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.setup import Function, Prepared
@@ -38,7 +39,7 @@ class Problem:
     @classmethod
     def of(
         cls,
-        logdensity: Function | None,
+        logdensity: Function | NumPyroModel | None,
         init: Any,
         kernel: Kernel | None,
         *,
@@ -51,6 +52,9 @@ class Problem:
             raise TypeError(
                 f"f must be a function of one position, such as lambda x: x; got {f!r}."
             )
+        if isinstance(logdensity, NumPyroModel):
+            sites = logdensity.current()
+            init, f = sites.whole_init(init), sites.seeing_sites(f)
         example = listed_starts(init).example if isinstance(init, PerChain) else init
 
         def posed(kernel: Kernel | None) -> Any:
@@ -58,8 +62,7 @@ class Problem:
             return pose(logdensity, example, kernel, chains=_CHAINS, words=words, **model)
 
         first = posed(kernel)
-        # A model object brings starts of its own.
-        origin = Origin(first.prepared, PerChain(first.starts.positions) if init is None else init)
+        origin = Origin(first.prepared, init)
         f, devices = f or position_itself, choose_devices(None)
         return cls(first.prepared, origin, f, devices, lambda kernel: posed(kernel).prepared)
 
@@ -119,7 +122,10 @@ class Problem:
         """Values in the order of ``names``, arranged as ``f`` returns them."""
         leaves, structure = jax.tree.flatten(self.shapes)
         pieces = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return structure.unflatten(
-            piece.reshape(leaf.shape) if leaf.shape else float(piece[0])
-            for piece, leaf in zip(pieces, leaves, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [
+                piece.reshape(leaf.shape) if leaf.shape else float(piece[0])
+                for piece, leaf in zip(pieces, leaves, strict=True)
+            ],
         )

@@ -1,4 +1,4 @@
-"""Replicates of one run of many chains. They step as one batch, and each burns in as it would alone."""
+"""Replicates of a run of chains. They step as one batch, and each burns in as it would alone."""
 
 from dataclasses import replace
 

@@ -82,7 +82,10 @@ class MixingBound:
         )
 
     def burn_in(self, tolerance: float = 0.01) -> int:
-        """The first number of transitions at which the bound is below ``tolerance``."""
+        """The first number of transitions at which the bound is below ``tolerance``.
+
+        It must be so by two standard errors, or luck would often give too short a burn-in.
+        """
         check_tolerance(tolerance)
         if self.fault:
             raise ValueError(self.fault + _NO_BOUND)
@@ -93,7 +96,7 @@ class MixingBound:
                 SamplingWarning,
                 stacklevel=2,
             )
-        return first_below(self, tolerance, errors=0)
+        return first_below(self, tolerance)
 
     def plot(self) -> "Figure":
         """The bound against t, with a band of two standard errors."""
@@ -141,12 +144,12 @@ def _longest_wait(bound: MixingBound) -> int:
     return int(bound.meeting_times.max()) - bound.lag
 
 
-def first_below(bound: MixingBound, tolerance: float, errors: float) -> int:
-    """When the bound, plus so many standard errors, is below ``tolerance`` or all pairs have met."""
+def first_below(bound: MixingBound, tolerance: float) -> int:
+    """When the bound plus two standard errors is below ``tolerance``, or all have met."""
     low, high = 0, _longest_wait(bound)
     while low < high:
         middle = (low + high) // 2
-        below = bound.tv(middle) + errors * bound.tv_error(middle) < tolerance
+        below = bound.tv(middle) + 2 * bound.tv_error(middle) < tolerance
         low, high = (low, middle) if below else (middle + 1, high)
     return low
 

@@ -9,11 +9,11 @@ import numpy as np
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.runners.ensemble import Ensemble, Sink
 from jmcmc.runners.program import Process
+from jmcmc.runners.stopping import result_of
 from jmcmc.streams import start_keys
 
 _LARGE_STEP = 2048
-# With hundreds of blocks even one step outlasts a round, and rounds that short are all overhead.
-_LEAST_ROUND = 32
+_LONG_ROUND = 256
 
 
 def lane_count(inputs: PyTree) -> int:
@@ -44,7 +44,7 @@ def start_lanes(
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), inputs)
     ensemble = Ensemble(process, one, shared, range(len(lanes)), words, devices)
     ensemble.start(take(inputs, lanes))
-    ensemble.program.chunk.result()
+    result_of(ensemble.program.chunk)
     return ensemble
 
 
@@ -52,5 +52,7 @@ def advance(
     ensemble: Ensemble, stop: int, due: int = 0, thin: int = 1, sink: Sink | None = None
 ) -> None:
     """Take one round towards step ``stop``; the rest is as for ``Ensemble.advance``."""
-    ensemble.round_steps = max(ensemble.round_steps, _LEAST_ROUND)
+    # Rounds are timed over all blocks, so with many they would shrink until they were all overhead.
+    blocks = ensemble.size // ensemble.placement.width
+    ensemble.round_steps = max(ensemble.round_steps, min(8 * blocks, _LONG_ROUND))
     ensemble.advance(int(stop) - ensemble.step, due, thin, sink)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -103,7 +102,7 @@ class Pairs:
     @classmethod
     def of(cls, setup: Setup, f: Quantity | None = None) -> "Pairs":
         coupler_for(setup.kernel)
-        pairs: Pairs = setup.programs.get((cls, identify(f)), lambda: cls(setup, f))
+        pairs: Pairs = setup.programs.get(("pairs", identify(f)), lambda: cls(setup, f))
         return pairs
 
     @property
