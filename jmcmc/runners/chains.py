@@ -84,7 +84,7 @@ def _stepper(kernel: KernelFunction, states: PyTree) -> tuple[Stepper, PyTree]:
     if isinstance(kernel, BoundKernel):
         return Stepper(kernel.noise(state), kernel.transition, lambda state: state), states
     after = jax.eval_shape(kernel, state, jax.random.key(0))
-    if jax.tree.structure(after) == jax.tree.structure(state):
+    if signature(after)[0] == signature(state)[0]:
         states = jax.tree.map(_promoted, states, after)
         state = jax.tree.map(lambda leaf: leaf[0], states)
         after = jax.eval_shape(kernel, state, jax.random.key(0))

@@ -148,5 +148,5 @@ def _advance_in_turn(
     stepper: Stepper, states: PyTree, keys: Array, span: Span, capacity: int
 ) -> tuple[PyTree, PyTree, Tally]:
     alone = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], (states, keys))
-    results = lax.map(lambda own: advance(stepper, *own, span, capacity), alone)
+    results = lax.map(lambda own: advance(stepper, own[0], own[1], span, capacity), alone)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), results)

@@ -62,7 +62,7 @@ def over_chains(
         if chains == 1:
             # With no axis to map, a branch that is not taken costs nothing.
             alone = [lax.squeeze(a, [a.ndim - 1]) if is_mapped else a for a, is_mapped in values]
-            result = function(*structure.unflatten(alone))
+            result = function(*jax.tree.unflatten(structure, alone))
             return jax.tree.map(lambda leaf: _widen(_Value(leaf, False), 1), result)
         if not keep_last:
             return jax.vmap(function, axes, -1)(*arguments)
@@ -70,9 +70,11 @@ def over_chains(
             jax.ShapeDtypeStruct(array.shape[:-1] if is_mapped else array.shape, array.dtype)
             for array, is_mapped in values
         ]
-        traced, result = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(shapes))
+        traced, result = jax.make_jaxpr(function, return_shape=True)(
+            *jax.tree.unflatten(structure, shapes)
+        )
         outputs = [_widen(value, chains) for value in _replay(traced, values, chains)]
-        return jax.tree.structure(result).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return mapped
 
