@@ -35,10 +35,10 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
         leaves, structure = jax.tree.flatten(data)
         traced = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         fixed = [None if at in traced else leaf for at, leaf in enumerate(leaves)]
-        shapes, dtype = shapes_of((position, traced)), default_float()
+        shapes, result = shapes_of((position, traced)), jax.ShapeDtypeStruct((), default_float())
 
-        def on_host(words: PyTree) -> np.ndarray:
-            position, arrays = jax.tree.map(_from_words, words, shapes)
+        def on_host(words: PyTree) -> tuple[Array, ...]:
+            position, arrays = jax.tree.map(_from_words, shapes, jax.tree.map(np.asarray, words))
             given = [
                 arrays[at].reshape(shapes[1][at].shape) if at in arrays else leaf
                 for at, leaf in enumerate(fixed)
@@ -46,14 +46,13 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
             batch, rows = _as_rows(position, shapes[0])
             values = _guarded(function, vectorized, rows, jax.tree.unflatten(structure, given))
             with np.errstate(over="ignore"):
-                return values.astype(dtype).view(np.uint32).reshape(*batch, -1)
+                return _as_words(values.astype(result.dtype).reshape(batch))
 
         @jax.custom_jvp
         def call(values: PyTree) -> Array:
-            result = jax.ShapeDtypeStruct((dtype.itemsize // 4,), np.uint32)
-            words = jax.tree.map(_as_words, values)
-            words = jax.pure_callback(on_host, result, words, vmap_method="expand_dims")
-            return jax.lax.bitcast_convert_type(words, dtype).reshape(())
+            words, answer = jax.tree.map(_as_words, values), jax.eval_shape(_as_words, result)
+            answer = jax.pure_callback(on_host, answer, words, vmap_method="expand_dims")
+            return _from_words(result, answer)
 
         call.defjvp(_refuse_gradient)
         return call((position, traced))
@@ -61,17 +60,20 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
     return logdensity
 
 
-def _as_words(array: Array) -> Array:
+def _as_words(array: Array) -> tuple[Array, ...]:
     """XLA may call back on a thread of its own, where ``jax.enable_x64`` is not in force and JAX
-    would round 64-bit values. So they cross as pairs of 32-bit words."""
-    return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
+    would round 64-bit values. So they cross as two arrays of 32-bit words."""
+    if array.dtype.itemsize < 8:
+        return (array,)
+    bits = array.view(np.uint64)
+    return bits.astype(np.uint32), (bits >> 32).astype(np.uint32)
 
 
-def _from_words(words: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
-    array = np.asarray(words)
-    return (
-        np.ascontiguousarray(array).view(like.dtype)[..., 0] if like.dtype.itemsize == 8 else array
-    )
+def _from_words(like: jax.ShapeDtypeStruct, words: tuple[Array, ...]) -> Array:
+    if len(words) == 1:
+        return words[0]
+    low, high = (word.astype(np.uint64) for word in words)
+    return (low | high << 32).view(like.dtype)
 
 
 @contextmanager

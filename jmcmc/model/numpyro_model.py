@@ -26,8 +26,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "NumPy
     ``constraints``.
 
     A position is a dict of the unobserved sites, constrained. ``run.draws`` holds the deterministic
-    sites too. The result has ``.logdensity(position)``, ``.constraints``, ``.start``, and
-    ``.log_likelihood(position)`` to pass on as ``log_likelihood=``.
+    sites too. For ``arviz.loo``, pass on the result's ``.log_likelihood`` as ``log_likelihood=``.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def coin(flips):
@@ -77,7 +76,13 @@ def _is_plain(leaf: Any) -> bool:
 
 
 class NumPyroModel:
-    """What ``from_numpyro`` returns."""
+    """What ``from_numpyro`` returns.
+
+    Attributes:
+        logdensity: the log joint density of a constrained position.
+        log_likelihood: each observed site's pointwise log likelihood at a position.
+        constraints: the sites' supports, for ``kernel.bind``.
+    """
 
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
         from jmcmc.model import numpyro_sites

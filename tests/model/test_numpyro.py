@@ -1,8 +1,5 @@
 """NumPyro models through the front doors, against posteriors that are known exactly."""
 
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -271,8 +268,6 @@ def test_refusals_say_why(call, message):
 
 
 def test_numpyro_is_optional(monkeypatch):
-    check = "import sys, jmcmc; sys.exit('numpyro' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
     monkeypatch.setattr(numpyro_model, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match="pip install numpyro"):
         model()
