@@ -5,21 +5,22 @@ Keyed on the function alone, as ``jax.jit`` is, it would go on sampling the old 
 the user rebinds ``y`` in a notebook. So the key also holds what the function can see.
 """
 
+import contextlib
 import dis
 import functools
 import threading
 import types
 import zlib
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 _LIBRARIES = frozenset(["jax", "jaxlib", "numpy", "scipy", "numpyro", "optax", "pytensor"])
 _DEEPEST = 8
-_LONGEST = 1000
+_LONGEST = 100_000
 
 Value = TypeVar("Value")
 
@@ -58,15 +59,23 @@ class _Same:
 def identify(*things: Any) -> Hashable:
     """A key that changes when these functions, or the values that they can see, change."""
     seen: set[int] = set()
-    return tuple(tuple(_walk(thing, seen, 0, direct=True)) for thing in things)
+    return tuple(tuple(_walk(_Held(thing, direct=True), seen, 0)) for thing in things)
 
 
-def _walk(value: Any, seen: set[int], depth: int, direct: bool) -> Iterator[Hashable]:
+class _Held(NamedTuple):
+    """``direct``: code names it. ``logged``: that code writes into it, as to count its calls."""
+
+    value: Any
+    direct: bool = False
+    logged: bool = False
+
+
+def _walk(held: _Held, seen: set[int], depth: int) -> Iterator[Hashable]:
+    value = held.value
     if isinstance(value, float | np.floating):
         yield float(value).hex()
     elif isinstance(value, int | str | np.integer):
-        # Integers inside containers are as often counters and logs as they are parameters.
-        if direct:
+        if not held.logged:
             yield value
     elif isinstance(value, np.ndarray):
         if value.dtype.kind in "biuf":
@@ -78,70 +87,95 @@ def _walk(value: Any, seen: set[int], depth: int, direct: bool) -> Iterator[Hash
         seen.add(id(value))
         if isinstance(value, types.MethodType):
             yield _Same(value.__self__)
-        elif (direct and not isinstance(value, list | tuple | set)) or callable(value):
+        elif (held.direct and not isinstance(value, list | tuple | set)) or callable(value):
             yield _Same(value)
-        for child, child_is_direct in _visible(value):
-            yield from _walk(child, seen, depth + 1, child_is_direct)
+        for child in _visible(value, held.logged):
+            yield from _walk(child, seen, depth + 1)
 
 
-def _visible(value: Any) -> list[tuple[Any, bool]]:
-    """What a function or container holds, and whether each is named by code directly."""
+def _visible(value: Any, logged: bool) -> list[_Held]:
+    """What a function or container holds."""
     if isinstance(value, types.MethodType):
-        return [(value.__func__, True), (value.__self__, False)]
+        return [_Held(value.__func__, True), _Held(value.__self__, False, _logs(value.__func__))]
     if isinstance(value, functools.partial):
-        return [(item, True) for item in (value.func, *value.args, *value.keywords.values())]
+        return [_Held(item, True) for item in (value.func, *value.args, *value.keywords.values())]
     if isinstance(value, dict | list | tuple):
-        items = list(value.values() if isinstance(value, dict) else value)[:_LONGEST]
-        literal = isinstance(value, tuple) or (is_numbers(items) and len(set(items)) > 1)
-        return [(item, literal) for item in items]
+        items = list(value.values() if isinstance(value, dict) else value)
+        return [_Held(item, isinstance(value, tuple), logged) for item in items[:_LONGEST]]
     module = getattr(value, "__module__", None) or ""
     if module.startswith("pandas") and hasattr(value, "to_numpy"):
-        return [
-            (value[name] if value.ndim > 1 else value.to_numpy(), False) for name in _axes(value)
-        ]
+        columns = [value[name] for name in value.columns] if value.ndim > 1 else [value]
+        return [_Held(column.to_numpy()) for column in columns]
     if isinstance(value, type | types.ModuleType) or module.partition(".")[0] in _LIBRARIES:
         return []
     if isinstance(value, types.FunctionType):
-        return [(item, True) for item in _variables(value)]
-    return [(item, False) for item in getattr(value, "__dict__", {}).values()]
+        return list(_variables(value))
+    call = type(value).__call__ if callable(value) else None
+    held = [_Held(item, False, logged or _logs(call)) for item in _attributes(value)]
+    return [*held, _Held(call)] if isinstance(call, types.FunctionType) else held
 
 
-def is_numbers(items: list[Any]) -> bool:
-    return all(isinstance(item, int | float) for item in items)
+def _attributes(value: Any) -> Iterable[Any]:
+    # A logger, stream or mock changes whenever it is used.
+    if type(value).__module__.partition(".")[0] in ("logging", "io", "_io", "unittest"):
+        return ()
+    return list(getattr(value, "__dict__", {}).values())
 
 
-def _axes(table: Any) -> list[Any]:
-    return list(table.columns) if table.ndim > 1 else [None]
+def _logs(method: Any) -> bool:
+    """Whether a method writes into its own object."""
+    code = getattr(method, "__code__", None)
+    return bool(code and code.co_argcount and code.co_varnames[0] in _names(code).changed)
 
 
-def _variables(function: types.FunctionType) -> Iterator[Any]:
-    read, written = _names(function.__code__)
-    yield from function.__defaults__ or ()
-    yield from (function.__kwdefaults__ or {}).values()
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        if name not in written:
-            try:
-                yield cell.cell_contents
-            except ValueError:
-                continue
-    yield from (function.__globals__.get(name) for name in read if name not in written)
+def _variables(function: types.FunctionType) -> Iterator[_Held]:
+    code = function.__code__
+    names = _names(code)
+    positional = code.co_varnames[: code.co_argcount]
+    values = dict(zip(reversed(positional), reversed(function.__defaults__ or ()), strict=False))
+    values |= function.__kwdefaults__ or {}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # the cell is still empty
+            values[name] = cell.cell_contents
+    for name, value in [*values.items(), *((n, function.__globals__.get(n)) for n in names.read)]:
+        if name not in names.assigned:
+            yield _Held(value, True, name in names.changed and not isinstance(value, int | str))
+
+
+class _Names(NamedTuple):
+    """The globals that code reads, the outer variables it assigns, and those it writes into."""
+
+    read: tuple[str, ...]
+    assigned: frozenset[str]
+    changed: frozenset[str]
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
-    """The globals that code reads, and the outer variables that it assigns."""
+def _names(code: types.CodeType) -> _Names:
     read: list[str] = []
-    written: set[str] = set()
+    assigned: set[str] = set()
+    changed: set[str] = set()
+    # In ``calls[0] += 1`` or ``calls.append(1)``, the store begins where the variable does.
+    variable_at: dict[Any, str] = {}
     for instruction in dis.get_instructions(code):
-        if instruction.opname == "LOAD_GLOBAL":
-            read.append(instruction.argval)
-        elif instruction.opname == "STORE_GLOBAL" or (
-            instruction.opname == "STORE_DEREF" and instruction.argval in code.co_freevars
+        operation, name, where = instruction.opname, instruction.argval, instruction.positions
+        place = where and (where.lineno, where.col_offset)
+        if operation.startswith(("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_FAST")):
+            variable_at[place] = name
+        if operation == "LOAD_GLOBAL":
+            read.append(name)
+        elif operation == "STORE_GLOBAL" or (
+            operation == "STORE_DEREF" and name in code.co_freevars
         ):
-            written.add(instruction.argval)
+            assigned.add(name)
+        elif operation in ("STORE_SUBSCR", "STORE_ATTR") or (
+            operation in ("LOAD_ATTR", "LOAD_METHOD") and name in ("append", "extend", "update")
+        ):
+            changed.add(variable_at.get(place, ""))
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            inner_read, inner_written = _names(constant)
-            read.extend(inner_read)
-            written |= inner_written
-    return tuple(dict.fromkeys(read)), frozenset(written)
+            inner = _names(constant)
+            read.extend(inner.read)
+            assigned |= inner.assigned
+            changed |= inner.changed
+    return _Names(tuple(dict.fromkeys(read)), frozenset(assigned), frozenset(changed))
