@@ -17,6 +17,7 @@ from jmcmc.kernels.base import Part
 from jmcmc.kernels.componentwise import Componentwise
 from jmcmc.kernels.hamiltonian import Hamiltonian
 from jmcmc.kernels.hmc import MOST_STEPS
+from jmcmc.kernels.mala import MALA
 from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.model.arrays import PyTree
 
@@ -24,7 +25,6 @@ from jmcmc.model.arrays import PyTree
 Phase = Literal["explore", "learn", "polish", "frozen"]
 Memory = dict[str, Any]
 
-_HIGHEST_TARGET = 0.97
 _EXPLORING_STEPS = 6
 
 
@@ -208,16 +208,17 @@ class GradientLearner(_MetricLearner):
 
     def _steered(self, memory: Memory, observed: dict[str, np.ndarray]) -> Memory:
         target, seen = memory["target"], (observed["acceptance"], observed["outside"])
-        # Large energy errors foretell the rare divergences that a short window would miss.
-        troubled = observed["diverging"] | ((observed["acceptance"] < 1e-3) & ~observed["outside"])
-        is_hard = troubled.any(0).sum() > troubled.shape[1] // 100
-        # At a step size that is too large anyway, they say nothing about the geometry.
-        is_open = self._kernel.target_acceptance is None and self._kernel.error_order == 2
-        if is_hard and is_open and trajectory_excess(*seen, target) > -0.5:
-            target = min(1 - 0.7 * (1 - target), _HIGHEST_TARGET)
+        # At a step size that is too large anyway, trouble says nothing about the geometry.
+        is_open = self._kernel.target_acceptance is None and not isinstance(self._kernel, MALA)
+        if is_open and trajectory_excess(*seen, target) > -0.5:
+            target = max(target, min(1 - 0.6 * (1 - target), _needed_target(observed)))
         error = trajectory_excess(*seen, target)
         step = memory["step"].steered(error, slope=1.0 + self._kernel.error_order, widest=2)
-        return memory | {"step": step, "target": target}
+        # A raised target keeps the tuning from counting as settled.
+        change = memory.get("change", 0.0) + 0.6 * (target > memory["target"])
+        if not isinstance(self._kernel.metric, str):
+            change /= 2
+        return memory | {"step": step, "target": target, "change": change}
 
     def _lengthened(self, memory: Memory, lesson: Lesson) -> Memory:
         """The cap on steps is lifted by degrees, since early estimates of the spread are wild."""
@@ -245,6 +246,17 @@ class GradientLearner(_MetricLearner):
             # Steps are counted from the shared step size, which is arbitrary while paces differ.
             learned["length"] = _EXPLORING_STEPS * step_size
         return learned
+
+
+def _needed_target(observed: dict[str, np.ndarray]) -> float:
+    """How high the acceptance may be pushed, given the trouble that a window shows."""
+    diverging = observed["diverging"]
+    chains = diverging.shape[1]
+    if diverging.any(0).sum() > chains // 200:
+        return 0.98
+    # Large energy errors foretell the rare divergences that a short window would miss.
+    troubled = diverging | ((observed["acceptance"] < 1e-3) & ~observed["outside"])
+    return 0.95 if troubled.any(0).sum() > chains // 100 else 0.0
 
 
 def learner_for(part: Part) -> Learner:

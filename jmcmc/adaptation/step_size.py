@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # However badly some chains fare, the step stops shrinking once the typical chain accepts this.
-_AMPLE = 0.985
+_AMPLE = 0.995
 _WORST_COUNTED = 0.1
 # Rejections at the edge of the support are allowed up to this share, whatever the target.
 TOLERATED_OUTSIDE = 0.3

@@ -26,7 +26,7 @@ class Auto(Rule):
     After a failed window the kernel is tuned again, and the next is twice as long.
 
     Args:
-        max_steps: Give up here, with ``converged=False``. By default 2,000 for gradient kernels
+        max_steps: Give up here, with ``converged=False``. By default 2,000 for HMC and NUTS,
             and 20,000 or 300 for each dimension for others; up to 10 times more for few chains.
 
     >>> Auto(max_steps=500)

@@ -7,6 +7,8 @@ import numpy as np
 
 from jmcmc.diagnostics.forgetting import frozen_chains
 from jmcmc.errors import some, whole_number
+from jmcmc.kernels.hmc import HMC
+from jmcmc.kernels.nuts import NUTS
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.results.cost import Work
 from jmcmc.runners.setup import Prepared
@@ -79,8 +81,8 @@ class Rule:
             return self.max_steps
         setup = scene.prepared.setup
         size = setup.layout.size + setup.layout.whole_size
-        all_gradient = all(part.kernel.uses_gradient for part in setup.kernel.parts(setup.layout))
-        steps = 2000 if all_gradient else max(20_000, 300 * size)
+        travels = all(isinstance(p.kernel, HMC | NUTS) for p in setup.kernel.parts(setup.layout))
+        steps = 2000 if travels else max(20_000, 300 * size)
         # Few chains must each run longer to show as much.
         return steps * min(max(32 // scene.chains, 1), 10)
 
