@@ -61,6 +61,8 @@ def as_text(value: Any) -> str:
         return f"[{', '.join(map(as_text, value))}]"
     if callable(value):
         return "a function"
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     return _array_text(np.asarray(value))
 
 

@@ -17,7 +17,7 @@ from jmcmc.kernels.composite import Composite
 from jmcmc.kernels.hastings import UserDrawn
 from jmcmc.model.arrays import Array, PyTree, default_float, shapes_of
 from jmcmc.model.blocks import Block
-from jmcmc.model.layout import Layout, Point
+from jmcmc.model.layout import Point
 from jmcmc.model.names import named_leaves
 from jmcmc.model.target import Target
 from jmcmc.runners.placement import in_background
@@ -35,10 +35,11 @@ Probe = dict[str, Any]
 class Prober:
     """Compiles in the background, from the moment it is made."""
 
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: Prepared, point: Point) -> None:
+        """``point`` gives the shapes of one chain's position."""
         self._setup, self._arrays = prepared.setup, prepared.arrays
         self.program: Future[Callable[..., PyTree]] = self._setup.programs.get(
-            "probes", lambda: _compile(self._setup, self._arrays)
+            "probes", lambda: _compile(self._setup, point, self._arrays)
         )
 
     def take(self, positions: Point) -> Probe:
@@ -120,7 +121,7 @@ def _change(before: dict[str, Any], now: dict[str, Any], ulps: int) -> str:
     return f"{new[changed][0]:.8g} where it gave {old[changed][0]:.8g}"
 
 
-def _compile(setup: Setup, arrays: list[Array]) -> Future[Callable[..., PyTree]]:
+def _compile(setup: Setup, shapes: Point, arrays: list[Array]) -> Future[Callable[..., PyTree]]:
     def at_one(point: Point, number: Array, arrays: list[Array]) -> dict[str, Array]:
         target, key = setup.target(arrays), jax.random.key(number, impl="threefry2x32")
         values = {"the model's log density": target.logdensity(point)}
@@ -135,16 +136,11 @@ def _compile(setup: Setup, arrays: list[Array]) -> Future[Callable[..., PyTree]]
         numbers = jnp.arange(_POINTS, dtype=jnp.uint32)
         return dict(jax.lax.map(lambda x: at_one(x[0], x[1], arrays), (points, numbers)))
 
-    lowered = jax.jit(at_all).lower(_point_shapes(setup.layout), shapes_of(arrays))
+    many = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_POINTS, *a.shape), a.dtype), shapes)
+    lowered = jax.jit(at_all).lower(many, shapes_of(arrays))
     # Unoptimised code compiles quickest, and rounds alike on every processor.
     quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
     return in_background(lambda: lowered.compile(quick))
-
-
-def _point_shapes(layout: Layout) -> PyTree:
-    zeros = jax.tree.map(lambda leaf: np.zeros((_POINTS, *leaf.shape), leaf.dtype), layout.shapes())
-    with np.errstate(all="ignore"):
-        return shapes_of(layout.flatten(zeros))
 
 
 def _drawn(

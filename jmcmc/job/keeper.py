@@ -43,7 +43,7 @@ class Keeper:
         self._job, folder = job, self._folder
         if self.identity is not None:
             self._refuse(differences(self.identity["description"], description))
-        self._prober = Prober(job.problem.prepared)
+        self._prober = Prober(job.problem.prepared, job.problem.point_shapes)
         if job.request.keep == "draws":
             job.kept = DiskStore(job.kept, folder, "kept")
             job.discarded = job.discarded and DiskStore(job.discarded, folder, "burn-in")

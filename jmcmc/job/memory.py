@@ -1,17 +1,16 @@
 """Refuse, before sampling, a run that cannot fit."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-
-from jmcmc.model.starts import PerChain
 
 # Below this nobody needs to ask the operating system.
 _SURELY_FITS = 2**27
+_MANY_CHAINS, _SLOW_TO_FILL = 2**16, 2**30
 # Whatever is kept, a chain needs its counters and keys, and several copies of its state.
 _CHAIN_BYTES, _STATE_COPIES = 128, 4
 
@@ -58,14 +57,16 @@ def require_room(draws: int, working: int = 0) -> None:
 
 def require_room_for_starts(init: Any, chains: int, draws_in_memory: int) -> None:
     """A lower bound from ``init`` alone, so that nothing is made for each chain before it."""
-    values = 1
-    if not (callable(init) or isinstance(init, PerChain)):
-        leaves = jax.tree.leaves(init)
-        values = sum(
-            leaf.size if isinstance(leaf, np.ndarray | jax.Array) else 1 for leaf in leaves
-        )
+    if chains < _MANY_CHAINS:
+        return
+    if callable(init):
+        # One that cannot be traced is called later, and reports its own faults then.
+        with suppress(Exception):
+            init = jax.eval_shape(lambda draw=init: draw(jax.random.key(0)))
+    values = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(init))
     working = working_bytes(chains, 4 * values)
-    if working >= _SURELY_FITS:
+    # Otherwise it is quick enough to go on to the exact size.
+    if working >= _SLOW_TO_FILL or not fits(working):
         # A draw has at least a byte for each value, a log density and an acceptance rate.
         require_room(chains * draws_in_memory * (values + 8), working)
 

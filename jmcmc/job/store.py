@@ -109,7 +109,7 @@ class Store:
         batches = draws // batch
         width, sizes = max(SLAB_VALUES // (batches * self.hosts.chains), 1), []
         for array in _posterior(self._tree(self._draws())).values():
-            values = array[: batches * batch].reshape(batches, batch, -1, self.chains)
+            values = array[: batches * batch].reshape(batches, batch, _scalars(array), self.chains)
             for start in range(0, values.shape[2], width):
                 some = values[:, :, start : start + width]
                 thinned = self.hosts.gather(some[:, 0])
@@ -199,7 +199,7 @@ class SummaryStore(Store):
         if not draws:
             return moments
         arrays = _posterior(self._tree(self.arrays)).values()
-        rows = [array[:draws].reshape(draws, -1, self.chains) for array in arrays]
+        rows = [array[:draws].reshape(draws, _scalars(array), self.chains) for array in arrays]
         return moments.update(np.moveaxis(np.concatenate(rows, axis=1), -1, 0))
 
     def _of_all_hosts(self) -> Moments:
@@ -208,6 +208,10 @@ class SummaryStore(Store):
 
     def _ess(self, draws: int) -> np.ndarray:
         return self._of_all_hosts().ess
+
+
+def _scalars(array: np.ndarray) -> int:
+    return math.prod(array.shape[1:-1])
 
 
 def _posterior(values: PyTree) -> dict[str, Any]:

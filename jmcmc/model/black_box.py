@@ -111,14 +111,14 @@ def _as_rows(position: PyTree, shapes: PyTree) -> tuple[tuple[int, ...], PyTree]
 def _guarded(function: Callable[..., Any], vectorized: bool, rows: PyTree, data: PyTree) -> Array:
     leaves, structure = jax.tree.flatten(rows)
     count, position = len(leaves[0]), rows
-    if any(_watchers):
+    if _has_failed():
         return np.full(count, np.nan)
     try:
         if vectorized:
             return _checked(function(rows, *data), count, f"{count} values, one for each position")
         values = np.empty(count)
         for index in range(count):
-            if any(_watchers):
+            if any(_watchers) and _has_failed():
                 return np.full(count, np.nan)
             position = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
             values[index] = _checked(function(position, *data), 1, "one number")[0]
@@ -131,6 +131,15 @@ def _guarded(function: Callable[..., Any], vectorized: bool, rows: PyTree, data:
         for errors in _watchers:
             errors.append(error)
         return np.full(count, np.nan)
+
+
+def _has_failed() -> bool:
+    """A run on another thread learns of the error too, since it gets the same NaNs."""
+    error = next((errors[0] for errors in _watchers if errors), None)
+    if error is not None:
+        for errors in _watchers:
+            errors[:] = errors or [error]
+    return error is not None
 
 
 def _checked(returned: Any, count: int, expected: str) -> np.ndarray:

@@ -21,6 +21,8 @@ Sink = Callable[[int, slice, PyTree], None]
 
 # Long enough to hide Python's overhead, and short enough for Ctrl-C and the progress bar.
 _ROUND_SECONDS = 0.2
+# A call has a fixed cost too, so with very many blocks a round lasts longer.
+_CALL_SECONDS = 0.008
 _FIRST_ROUND, _LONGEST_ROUND = 4, 2**24
 
 
@@ -47,6 +49,7 @@ class Ensemble:
         width = self.placement.width
         self._slices = [slice(i, min(i + width, self.size)) for i in range(0, self.size, width)]
         self._blocks: list[PyTree] = [None] * len(self._slices)
+        self._threads = min(cores(), len(self._slices)) if self.placement.threaded else 1
         self._keys: tuple[int, list[Array]] = (-1, [])
         self.share(shared)
         self.step = 0
@@ -116,7 +119,8 @@ class Ensemble:
 
         began = time.perf_counter()
         self._each_block(run)
-        affordable = steps * _ROUND_SECONDS / max(time.perf_counter() - began, 1e-6)
+        seconds = max(_ROUND_SECONDS, _CALL_SECONDS * len(blocks) / self._threads)
+        affordable = steps * seconds / max(time.perf_counter() - began, 1e-6)
         self.round_steps = max(1, int(min(affordable, 64 * self.round_steps, _LONGEST_ROUND)))
         self._blocks, self.tally, self.step = blocks, totals, self.step + steps
         self._may_be_slow = affordable < _FIRST_ROUND
@@ -124,7 +128,6 @@ class Ensemble:
 
     def _each_block(self, work: Callable[[int, Callable[[], None]], None]) -> None:
         """``work`` takes a block's number, and a check that raises once a stop is asked for."""
-        threads = min(cores(), len(self._slices)) if self.placement.threaded else 1
         request = stop_request.get()
 
         def check() -> None:
@@ -132,7 +135,9 @@ class Ensemble:
                 raise Stopped
 
         stoppable(
-            lambda: for_each(lambda index: work(index, check), range(len(self._slices)), threads),
+            lambda: for_each(
+                lambda index: work(index, check), range(len(self._slices)), self._threads
+            ),
             may_be_slow=self._may_be_slow,
             calls_host=self._calls_host,
         )
