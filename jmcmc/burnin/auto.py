@@ -13,6 +13,7 @@ from jmcmc.runners.window import Window
 # Batch means this variable make a batch about 5.5 relaxation times long.
 _MOST_MEMORY = 0.3
 _MOST_ECHO = 0.1
+_MOST_RIPPLE = 8
 _FALSE_ALARMS = 0.005
 
 
@@ -68,4 +69,7 @@ def _remembered(scene: Scene, window: Window) -> str:
         objections.append(
             f"{some(found, 3)} stayed correlated with the past, as in separate modes or a cycle"
         )
+    elif not objections and (signs.ripple > _MOST_RIPPLE).any():
+        found = forgetting.worst(signs.ripple > _MOST_RIPPLE, signs.ripple, names)
+        objections.append(f"the chains swing together in {some(found, 3)}, as periodic ones do")
     return "; ".join(objections)

@@ -106,12 +106,13 @@ def paralysis(scene: Scene, window: Window) -> str:
         return f"{window.steps} steps are too few to judge"
     if (overflowed := np.flatnonzero(~np.isfinite(values).all((0, 2)))).size:
         return f"{some([scene.names[index] for index in overflowed])} overflowed"
-    still = (values == values[:1]).all((0, 2))
+    # The later half, since chains may have been absorbed only as the window began.
+    still = (values[len(values) // 2 :] == values[-1:]).all((0, 2))
     if still.all():
-        return f"no chain moved in the last {window.steps:,} steps"
+        return f"no chain moved in the last {window.steps // 2:,} steps"
     # An integer may rightly keep one value, if that holds nearly all the mass.
     if (fixed := np.flatnonzero(still[: window.real.shape[1]])).size:
-        return f"{some([scene.names[index] for index in fixed])} never moved in any chain"
+        return f"{some([scene.names[index] for index in fixed])} stood still in every chain"
     if (stuck := frozen_chains(values)).size:
         return f"chains {some(stuck.tolist(), 10)} were stuck for the last {window.steps:,} steps"
     return ""

@@ -26,6 +26,7 @@ class Signs(NamedTuple):
         split: the variance of the means of half-chains; about R-hat squared, less 1.
         shift, shift_score: the late mean less the early one, and its t statistic across chains.
         echo: the largest autocorrelation at half the length and beyond, less its noise.
+        ripple: the variance over time of the mean over chains, in units of its noise.
     """
 
     memory: np.ndarray
@@ -33,6 +34,7 @@ class Signs(NamedTuple):
     shift: np.ndarray
     shift_score: np.ndarray
     echo: np.ndarray
+    ripple: np.ndarray
 
 
 def batches_each(chains: int) -> int:
@@ -77,7 +79,8 @@ def _measure_slab(slab: np.ndarray, echo: bool) -> Signs:
     if chains >= _LEAST_CHAINS_FOR_DRIFT:
         score = shift / np.maximum(change.std(-1, ddof=1) / math.sqrt(chains), 1e-6)
     lingering = _echo(slab, memory) if echo else np.zeros_like(shift)
-    return Signs(memory, _variance_of_means(slab, 2), shift, score, lingering)
+    ripple = chains * slab.mean(-1).var(0)
+    return Signs(memory, _variance_of_means(slab, 2), shift, score, lingering, ripple)
 
 
 def _variance_of_means(slab: np.ndarray, batches: int) -> np.ndarray:

@@ -178,11 +178,17 @@ def _since_anchor(
     anchor: np.ndarray, positions: np.ndarray, names: list[str], steps: int
 ) -> Finding | None:
     """With no rule's verdict, compare the last draws with a late state of burn-in."""
-    pair = np.stack([anchor, positions[-1]])
-    signs, chains = forgetting.measure(pair, echo=False), anchor.shape[-1]
-    drifted = forgetting.worst(_drifted(signs, chains, _LEAST_SHIFT), signs.shift, names)
-    # Over many draws the drift test has spoken, and what went before them no longer matters.
-    if drifted and len(positions) <= 8:
+    # A thousand chains show whatever matters here, and a million would be slow to read.
+    pair = np.stack(
+        [values[:, :: max(anchor.shape[-1] // 1024, 1)] for values in (anchor, positions[-1])]
+    )
+    signs, chains = forgetting.measure(pair, echo=False), pair.shape[-1]
+    flags = _drifted(signs, chains, _LEAST_SHIFT)
+    # Over many draws the drift test has spoken, and only a spread that soars still matters.
+    if len(positions) > 8:
+        before, after = pair.std(-1, dtype=np.float64)
+        flags &= (after > 3 * before)[:, None] & (before > 0)[:, None]
+    if drifted := forgetting.worst(flags, signs.shift, names):
         return Finding(f"{some(drifted, 3)} still drifted late in burn-in: {_TOO_SHORT}")
     correlation = 2 * signs.memory[:, :1] - 1
     found = forgetting.worst(correlation > 0.6 + 2 / np.sqrt(chains), correlation, names)
