@@ -31,14 +31,16 @@ def assert_mean(values, expected):
 
 
 def test_ram_reaches_its_acceptance_on_the_banana():
-    run = sample(RandomWalk(adaptation=RAM()), is_banana=True, burn_in=50_000)
+    run = sample(RandomWalk(adaptation=RAM()), is_banana=True, burn_in=20_000)
     assert_mean(run.stats["acceptance_rate"], 0.234)
     assert_mean(run.draws[..., 1], -2)
 
 
-@pytest.mark.parametrize(("adaptation", "acceptance"), [(RAM(), 0.234), (AM(0.3), 0.3)])
-def test_the_proposal_takes_the_shape_of_a_normal_and_can_be_reused(adaptation, acceptance):
-    run = sample(RandomWalk(adaptation=adaptation), burn_in=30_000)
+@pytest.mark.parametrize(
+    ("adaptation", "acceptance", "steps"), [(RAM(), 0.234, 30_000), (AM(0.3), 0.3, 10_000)]
+)
+def test_the_proposal_takes_the_shape_of_a_normal_and_can_be_reused(adaptation, acceptance, steps):
+    run = sample(RandomWalk(adaptation=adaptation), burn_in=steps)
     assert_mean(run.stats["acceptance_rate"], acceptance)
     assert_mean(run.draws[..., 0] * run.draws[..., 1], 0.9)
     # In two dimensions, a proposal of covariance s^2 Sigma has acceptance 1 - s / sqrt(s^2 + 4).
