@@ -122,7 +122,7 @@ def _bias_against_burn_in(
     bias, error = _size_of_bias(values, truth[index], truth_error[index])
     burn_in = transient.steps - 1
     # Below its noise the line would only wander.
-    shown = np.maximum(bias, 2 * error)
+    shown = np.where(bias > 2 * error, bias, np.nan)
     axes.plot(burn_in, shown, color="0.35", lw=1.2, label="a chain's first draw")
     axes.fill_between(
         burn_in, 0, 2 * error, color="0.9", linewidth=0, label="too small for that line to show"

@@ -122,7 +122,7 @@ class MixingBound:
         axes.set(yscale="log", ylim=(floor / 5, 2 * bound[0]), xlim=(0, t[-1]))
         axes.set(xlabel="transitions", ylabel="total variation")
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False, fontsize=9, loc="center left")
+        axes.legend(frameon=False, fontsize=9, loc="upper right")
 
     def __repr__(self) -> str:
         tuned = ", kernel tuned by a side run" if self.tuned else ""

@@ -12,6 +12,7 @@ from jmcmc.runners.program import Process
 from jmcmc.runners.stopping import result_of
 from jmcmc.streams import start_keys
 
+_SMALL = 128
 _LARGE_STEP = 2048
 _LONG_ROUND = 256
 
@@ -30,17 +31,24 @@ def draw_from(inputs: PyTree, count: int, words: Array) -> PyTree:
 
 
 def rounded_up(count: int) -> int:
-    """The next number with two significant bits or, if it is large, the next multiple of 2,048."""
+    """The next power of two, number with two significant bits, or multiple of 2,048, by size."""
+    if count <= _SMALL:
+        return 1 << (count - 1).bit_length()
     step = min(1 << max(count.bit_length() - 2, 0), _LARGE_STEP)
     return -(-count // step) * step
 
 
 def start_lanes(
-    process: Process, inputs: PyTree, shared: PyTree, words: Array, devices: Sequence[Any]
+    process: Process,
+    inputs: PyTree,
+    shared: PyTree,
+    words: Array,
+    devices: Sequence[Any],
+    fewest: int = 1,
 ) -> Ensemble:
     """Compile and start. Lanes beyond those of ``inputs`` repeat the last, and mean nothing."""
     count = lane_count(inputs)
-    lanes = np.arange(rounded_up(count)).clip(max=count - 1)
+    lanes = np.arange(rounded_up(max(count, fewest))).clip(max=count - 1)
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), inputs)
     ensemble = Ensemble(process, one, shared, range(len(lanes)), words, devices)
     ensemble.start(take(inputs, lanes))

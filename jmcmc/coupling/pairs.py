@@ -25,6 +25,8 @@ from jmcmc.runners.setup import Prepared, Setup
 
 # A step's number is an int32 on the device, and a lag and a wait are added.
 MOST_STEPS = 2**29
+# Small pilots and the few pairs that follow them then share one program.
+_FEWEST_LANES = 32
 
 
 class Plan(NamedTuple):
@@ -171,7 +173,8 @@ def run_pairs(
     count = lane_count(starts)
     plan = Plan(*(np.broadcast_to(setting, count).astype(np.int32) for setting in plan))
     shared = (frozen(tuning), prepared.arrays)
-    ensemble = start_lanes(Pairs.of(prepared.setup, f), (*starts, plan), shared, words, devices)
+    process = Pairs.of(prepared.setup, f)
+    ensemble = start_lanes(process, (*starts, plan), shared, words, devices, _FEWEST_LANES)
     began = time.perf_counter()
     stop = int(max(plan.last.max(), plan.lag.max() + 1))
     while True:
