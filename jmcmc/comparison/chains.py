@@ -127,7 +127,7 @@ class IndependentChains(Strategy):
     """As many chains as the budget allows, each giving the one draw that follows its burn-in.
 
     A rule is run on 32 pilot chains, with at most half the budget, and fresh chains then burn in
-    for as long as those did.
+    for as long as those did. If the pilot tuned the kernel, they start from where it ended.
 
     >>> IndependentChains(burn_in=200)
     IndependentChains(burn_in=200)
@@ -183,8 +183,8 @@ def _after_pilot(problem: Problem, rule: Rule, budget: int, count: int, words: A
     counts = (budget - overhead) // (burn_in + 1)
     if counts.min() < 2:
         too_small(budget, (overhead + 2 * (burn_in + 1)).max(), "its rule's pilot and two chains")
-    own = side_seed(words, 1)
-    batch = Batch(pilot.frozen_problem(), problem.origin.points(counts.sum(), own), own)
+    own, problem = side_seed(words, 1), pilot.sequel()
+    batch = Batch(problem, problem.origin.points(counts.sum(), own), own)
     return _last_states(batch, burn_in, counts, overhead).after(burn_in, seconds, pilot.objections)
 
 

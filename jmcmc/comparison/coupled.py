@@ -86,9 +86,7 @@ class CoupledChains(Strategy):
             burn_in = pilot.burn_in
         else:
             burn_in = None if isinstance(self.burn_in, str) else np.full(replicates, self.burn_in)
-        outcome = self._pairs(
-            pilot.frozen_problem(), budget, burn_in, overhead, side_seed(words, 1)
-        )
+        outcome = self._pairs(pilot.sequel(), budget, burn_in, overhead, side_seed(words, 1))
         return outcome.after(pilot.burn_in, seconds, pilot.objections)
 
     def _rule(self, problem: Problem) -> Rule | None:

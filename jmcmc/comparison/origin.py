@@ -34,9 +34,13 @@ class Origin:
 
     prepared: Prepared
     init: Any
+    # Where pilot chains stand, if later chains are to go on from there and not from ``init``.
+    reached: Point | None = None
 
     def points(self, count: int, words: Array) -> Point:
         """Independent starts. Those of a ``PerChain`` are drawn from, with replacement."""
+        if self.reached is not None:
+            return draw_from(self.reached, count, words)
         if callable(self.init):
             # Each new number of starts would compile the function again.
             starts = choose_starts(self.init, rounded_up(count), 0.0, 1, words)

@@ -105,6 +105,17 @@ class Replicates:
         kernel = prepared.kernel.tuned(prepared.setup.layout, tuning, self.batch.states.cache)
         return self.problem.with_kernel(kernel)
 
+    def sequel(self) -> Problem:
+        """The problem for chains that follow these as their pilot.
+
+        A kernel tuned for the bulk may never leave ``init``, so they go on from where tuning ended.
+        """
+        if not self.problem.needs_tuning:
+            return self.problem
+        self.batch.run_to(self.burn_in[0])
+        origin = replace(self.problem.origin, reached=self.batch.states.position)
+        return replace(self.frozen_problem(), origin=origin)
+
     def _observe(self, window: Window) -> None:
         for number in self._watched:
             own = _part_of(window, slice(number * self.chains, (number + 1) * self.chains))

@@ -34,6 +34,8 @@ class Stepped(NamedTuple):
     y: State
     x_tally: Tally
     y_tally: Tally
+    # Whether Y is a copy of X. XLA may compute a copy anew, and round its last bit differently.
+    met: Array = False
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,9 @@ class Coupler:
         return self.kernel.noise(layout)
 
     def step(self, target: Target, x: State, y: State, noise: PyTree) -> Stepped:
-        """The states' tuning comes from ``frozen``. Equal states stay equal, bit for bit."""
+        """The states' tuning comes from ``frozen``. Equal states stay together."""
         stepped = self._move(target, x, y, noise)
-        return stepped._replace(y=select(equal(x, y), stepped.x, stepped.y))
+        return _copied(stepped, equal(x, y) | equal(stepped.x, stepped.y))
 
     def _move(self, target: Target, x: State, y: State, noise: PyTree) -> Stepped:
         return _stepped(*(self.kernel.advance(target, state, noise) for state in (x, y)))
@@ -185,4 +187,8 @@ def _stepped(*moves: tuple[State, Tally]) -> Stepped:
 def _joined(x: State, y: State, stepped: Stepped, same_proposal: Array) -> Stepped:
     """Chains that both took one proposal differ by rounding, so one is copied to the other."""
     met = same_proposal & ~equal(x, stepped.x) & ~equal(y, stepped.y)
-    return stepped._replace(y=select(met, stepped.x, stepped.y))
+    return _copied(stepped, met)
+
+
+def _copied(stepped: Stepped, met: Array) -> Stepped:
+    return stepped._replace(y=select(met, stepped.x, stepped.y), met=stepped.met | met)

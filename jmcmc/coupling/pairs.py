@@ -133,7 +133,7 @@ class Pairs:
             y = select(clock > plan.lag, y, pair.y)
             waiting = (pair.met_at == 0) & (clock <= plan.lag + plan.patience)
             coupled = waiting & (clock > plan.lag)
-            met_at = jnp.where(coupled & equal(x, y), clock, pair.met_at)
+            met_at = jnp.where(coupled & stepped.met, clock, pair.met_at)
             moved = pair.moved | (waiting & ~equal(x, pair.x))
             total = pair.total and pair.total.plus(self._term(x, y, clock, plan, met_at == 0))
             # Lanes keep stepping after their pair is done; that work is no part of its cost.

@@ -35,7 +35,7 @@ def logdensity(x):
 
 @cache
 def stepper(name):
-    """Positions after a coupled step from (x, y), and after plain steps from each."""
+    """Both positions after a coupled step, y after a plain one, and whether the pair met."""
     kernel, layout = KERNELS[name], Layout.of(X)
     target, coupler = Target.of(logdensity, layout, None), coupler_for(kernel)
     tuning = jax.tree.map(jnp.asarray, frozen(kernel.initial_tuning(layout)))
@@ -45,7 +45,7 @@ def stepper(name):
         states = [kernel.start(target, Point(real, None), tuning)[0] for real in (x, y)]
         stepped = coupler.step(target, *states, noise_from_key(coupler.noise(layout), together))
         plain = kernel.advance(target, states[1], noise_from_key(kernel.noise(layout), alone))[0]
-        return stepped.x.position.real, stepped.y.position.real, plain.position.real
+        return stepped.x.position.real, stepped.y.position.real, plain.position.real, stepped.met
 
     batched = jax.jit(jax.vmap(step, (None, None, 0)))
     keys = jax.random.split(jax.random.key(0), PAIRS)
@@ -64,7 +64,7 @@ def assert_alike(first, second, start):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_each_marginal_is_the_plain_kernel(name):
-    x, y, plain_y = stepper(name)(X, Y)
+    x, y, plain_y, _ = stepper(name)(X, Y)
     plain_x = stepper(name)(Y, X)[2]
     assert_alike(x, plain_x, X)
     assert_alike(y, plain_y, Y)
@@ -72,11 +72,14 @@ def test_each_marginal_is_the_plain_kernel(name):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_equal_states_stay_equal_and_close_ones_meet(name):
-    x, y, _ = stepper(name)(X, X)
-    assert x.tobytes() == y.tobytes()
+    x, y, _, met = stepper(name)(X, X)
+    assert met.all()
+    # XLA may round a copy's last bit differently, which is why meeting is a flag.
+    assert abs(x - y).max() < 1e-6
     assert (x != X).any(1).mean() > 0.2
-    x, y, _ = stepper(name)(X, X + np.float32(1e-3))
-    assert (x == y).all(1).mean() > 0.2
+    x, y, _, met = stepper(name)(X, X + np.float32(1e-3))
+    assert met.mean() > 0.2
+    assert abs(x - y)[met].max() < 1e-6
 
 
 def test_normal_reflection_is_maximal():
