@@ -8,9 +8,10 @@ from typing import Any
 import jax
 
 import jmcmc
+from jmcmc.checkpoint.folder import AFRESH
 from jmcmc.cli.choices import read_burn_in, read_strategy
 from jmcmc.cli.config import Section, read_config
-from jmcmc.cli.console import Console
+from jmcmc.cli.console import Console, reworded
 from jmcmc.cli.folder import OutputFolder
 from jmcmc.cli.problem import SECTIONS, read_problem
 from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
@@ -136,7 +137,8 @@ def _sample(arguments: dict[str, Any], folder: OutputFolder) -> Any:
         return jmcmc.sample(**arguments, checkpoint=folder.checkpoint)
     except ValueError as error:
         if resuming and "checkpoint" in str(error):
-            raise ValueError(f"{error} To start afresh, pass --overwrite.") from error
+            fault = str(error).removesuffix(AFRESH).strip()
+            raise ValueError(f"{fault} To start afresh, pass --overwrite.") from error
         raise
 
 
@@ -172,7 +174,7 @@ def _write_tables(
         title=f"jmcmc: {facts['config']}",
         tables={name.capitalize(): table},
         figures=figures,
-        warnings=warnings,
+        warnings=[reworded(warning) for warning in warnings],
         facts={name: str(fact) for name, fact in facts.items()},
     )
     folder.write("report.html", report)

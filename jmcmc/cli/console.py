@@ -25,9 +25,9 @@ class Console:
 
     def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         """Print a warning, unless it has been printed already."""
-        if str(message) not in self._shown:
-            self._shown.add(str(message))
-            print(f"jmcmc: warning: {message}", file=sys.stderr)
+        if (text := reworded(message)) not in self._shown:
+            self._shown.add(text)
+            print(f"jmcmc: warning: {text}", file=sys.stderr)
 
     def table(self, table: Any, shorten: bool = True) -> None:
         """Print a pandas table; ``shorten`` leaves out the middle of a long one."""
@@ -39,6 +39,11 @@ class Console:
         encoding = sys.stdout.encoding or "utf-8"
         with suppress(BrokenPipeError):
             print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def reworded(message: Warning | str) -> str:
+    """A library's warning without advice that only Python can follow."""
+    return str(message).replace(" Continue it with run.extend.", "")
 
 
 def _figure(value: float) -> str:

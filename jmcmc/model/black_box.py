@@ -49,13 +49,15 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
                 return _as_words(values.astype(result.dtype).reshape(batch))
 
         @jax.custom_jvp
-        def call(values: PyTree) -> Array:
-            words, answer = jax.tree.map(_as_words, values), jax.eval_shape(_as_words, result)
+        def call(position: PyTree, data_words: PyTree) -> Array:
+            words = jax.tree.map(_as_words, position), data_words
+            answer = jax.eval_shape(_as_words, result)
             answer = jax.pure_callback(on_host, answer, words, vmap_method="expand_dims")
             return _from_words(result, answer)
 
         call.defjvp(_refuse_gradient)
-        return call((position, traced))
+        # Inside the call, the data's words would count as memory that each chain needs.
+        return call(position, jax.tree.map(_as_words, traced))
 
     return logdensity
 

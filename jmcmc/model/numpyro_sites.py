@@ -59,21 +59,21 @@ def read_sites(program: Program) -> Sites:
     sightings: dict[str, list[Latent]] = {}
     found = []
 
-    def stand_in(site: Site) -> Array:
+    def stand_in(one: Array, site: Site) -> Array:
         if not _is_latent(site):
             return None
         latent = _describe(site)
         sightings.setdefault(site["name"], []).append(latent)
         # Traced, so that whatever depends on it is traced too.
-        return jnp.ones(latent.shape, latent.dtype)
+        return jnp.full(latent.shape, one, latent.dtype)
 
-    def look() -> None:
-        trace = _trace(handlers.substitute(program, substitute_fn=stand_in))
+    def look(one: Array) -> None:
+        trace = _trace(handlers.substitute(program, substitute_fn=partial(stand_in, one)))
         latent = {n: _settle(site, sightings[n]) for n, site in trace.items() if n in sightings}
         named = tuple(name for name, site in trace.items() if site["type"] == "deterministic")
         found.append(Sites(latent, named))
 
-    jax.eval_shape(look)
+    jax.eval_shape(look, np.int32(1))
     if not found[0].latent:
         raise ValueError("The NumPyro model has no unobserved site, so there is nothing to sample.")
     return found[0]

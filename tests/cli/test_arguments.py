@@ -51,5 +51,5 @@ def test_a_missing_file_points_to_its_neighbour(command, write):
 def test_a_warning_is_printed_once(capsys):
     with Console() as console:
         warnings.warn("stuck", stacklevel=1)
-        console.warn("stuck")
+        console.warn("stuck Continue it with run.extend.")
     assert capsys.readouterr().err == "jmcmc: warning: stuck\n"

@@ -223,8 +223,13 @@ def test_shipped_configs_find_the_exact_mean(command, config, name, exact):
     assert_mean(name, exact())
 
 
-def test_shipped_comparison(command):
-    status, _, err = command("compare", CONFIGS / "burn_in.toml", "--out", "out", "--replicates", 8)
-    assert status == 0, err
-    table = pd.read_csv("out/comparison.csv", index_col=0)
-    assert list(table.index) == ["long", "independent", "many", "coupled"]
+def test_shipped_comparison_reaches_compare(command, monkeypatch):
+    """The strategies themselves are run by the tests of ``compare``."""
+
+    def check(logdensity, init, *, kernel, budget, strategies, **_):
+        assert (init, kernel.scale, budget) == (10, 0.5, 100_000)
+        raise ValueError(" ".join(type(strategy).__name__ for strategy in strategies.values()))
+
+    monkeypatch.setattr(jmcmc, "compare", check)
+    _, _, err = command("compare", CONFIGS / "burn_in.toml", "--out", "out")
+    assert "SingleChain IndependentChains ManyChains CoupledChains" in err

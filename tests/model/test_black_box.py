@@ -59,10 +59,17 @@ def test_vectorized_with_data_and_constraints():
 def test_float64_reaches_the_function_and_comes_back(x64):
     # Large data, since JAX copies that on another thread, for which a callback could wait for ever.
     data = np.full(1_000_000, 1 + 1e-12)
-    box = jmcmc.black_box(lambda x, data: -abs(x - data[-1]), vectorized=True)
+    sizes = set()
+
+    def logdensity(x, data):
+        sizes.add(len(x))
+        return -abs(x - data[-1])
+
+    box = jmcmc.black_box(logdensity, vectorized=True)
     kernel = jmcmc.RandomWalk(2.0)
     run = jmcmc.sample(box, 0.0, data=data, kernel=kernel, draws=3, burn_in=2, seed=0)
     np.testing.assert_array_equal(run.stats["lp"], -abs(run.draws - data[-1]))
+    assert sizes == {128}
 
 
 def test_gibbs_blocks_and_integers():

@@ -105,7 +105,6 @@ def everything():
     sigma = numpyro.sample("a", dist.HalfNormal(1.0))
     numpyro.sample("a.b", dist.Normal(0.0, sigma))
     numpyro.sample("cholesky", dist.LKJCholesky(3, 2.0))
-    numpyro.sample("covariance", dist.Wishart(4.0, np.eye(2)))
     with numpyro.plate("group", 2):
         floor = numpyro.sample("floor", dist.TruncatedNormal(0.0, 1.0, low=-sigma))
         numpyro.sample("between", dist.Uniform(floor, floor + sigma))

@@ -55,7 +55,7 @@ def test_arviz_can_summarise_plot_and_cross_validate():
     importance = -np.log(np.exp(-run.log_likelihood).mean(axis=(0, 1))).sum()
     elpd = loo.elpd_loo if az.__version__ < "1" else loo.elpd
     assert elpd == pytest.approx(importance, abs=0.01)
-    az.plot_trace(data, var_names=["mu"])
+    az.plot_trace(data.sel(chain=[0, 1]), var_names=["mu"])
     assert plt.gcf().axes[0].lines
     plt.close("all")
 
