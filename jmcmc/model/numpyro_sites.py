@@ -124,7 +124,7 @@ def _number(bound: Any, absent: float) -> float | None:
     """A bound that is known now and is the same for every element."""
     if bound is None or isinstance(bound, Real):
         return absent if bound is None else float(bound)
-    values = () if is_traced(bound) else np.unique(np.asarray(bound))
+    values = np.unique([] if is_traced(bound) else np.asarray(bound))
     return float(values[0]) if len(values) == 1 else None
 
 
@@ -199,7 +199,9 @@ def constrain(program: Program, linked: tuple[str, ...], loose: Values) -> tuple
     return values, total
 
 
-def unconstrain(program: Program, linked: tuple[str, ...], position: Values) -> tuple[Values, ...]:
+def unconstrain(
+    program: Program, linked: tuple[str, ...], position: Values
+) -> tuple[Values, Values]:
     trace = _trace_at(program, position)
     supports = {name: trace[name]["fn"].support for name in linked}
     free = {name: biject_to(supports[name]).inv(position[name]) for name in linked}
