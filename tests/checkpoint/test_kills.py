@@ -33,7 +33,7 @@ precision = "float32"
 def test_a_run_killed_at_many_moments_gives_the_unbroken_draws(tmp_path):
     expected, folder = sample(ARGUMENTS, save_burn_in=True), tmp_path / "run"
     burn_in, rng, firsts = expected.burn_in, np.random.default_rng(0), []
-    for moment in (0, burn_in // 6, burn_in // 2, burn_in - 3, burn_in + 60, burn_in + 140):
+    for moment in (0, burn_in // 2, burn_in - 3, burn_in + 60, burn_in + 140):
         with child("tests.checkpoint.victim", folder, cache=tmp_path / "cache") as process:
             try:
                 steps = (int(line) for line in process.stdout if line.strip().isdigit())

@@ -206,7 +206,7 @@ def test_a_full_disk_loses_only_the_latest_work(failing, tmp_path, monkeypatch):
 
     class HalfWritten:
         def __init__(self, file):
-            self.file, self.seek = file, file.seek
+            self.file, self.seek, self.fileno = file, file.seek, file.fileno
 
         def __enter__(self):
             return self

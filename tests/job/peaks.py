@@ -21,5 +21,6 @@ if __name__ == "__main__":
     found = {"first draws": 2048 * 10_000 * 16, "draws": draws, "growth": peak() - before}
     del run
     banana = jmcmc.targets.banana()
-    sample(WALK, logdensity=banana.logdensity, init=banana.start, chains=10**6, draws=1)
+    million = {"chains": 10**6, "draws": 1, "burn_in": 3}
+    sample(WALK | million, logdensity=banana.logdensity, init=banana.start)
     print(json.dumps(found | {"million chains": peak()}))

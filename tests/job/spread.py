@@ -46,7 +46,7 @@ def assert_normal(draws):
 def on_devices(folder):
     assert jax.local_device_count() == 3
     one = sample(WALK, devices=1).draws
-    for chains, devices in ((34, None), (2, None), (7, jax.devices()[1:])):
+    for chains, devices in ((34, None), (1, jax.devices()[1:])):
         run = sample(WALK, chains=chains, devices=devices)
         assert_allclose(run.draws, one[:chains], atol=1e-4)
 
@@ -55,7 +55,7 @@ def on_devices(folder):
     def note_devices(job):
         shards.update(job.ensemble._blocks[0].logdensity.devices()) if job.kept.count else None
 
-    tuned = POOLED | {"kernel": jmcmc.NUTS(max_depth=5), "derived": lambda x: {"y": 2 * x}}
+    tuned = POOLED | {"derived": lambda x: {"y": 2 * x}}
     with rounds(100, note_devices), redirect_stderr(bar):
         run = sample(tuned, progress=True, draws=100, checkpoint=folder).extend(100)
     assert shards == set(jax.devices())

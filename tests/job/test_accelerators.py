@@ -11,7 +11,6 @@ import jmcmc
 from jmcmc.job.problem import pose
 from jmcmc.runners import ensemble, placement
 from jmcmc.runners.program import chunk_function
-from jmcmc.runners.vectorising import compiler_options
 from tests.job.runs import WALK, normal, sample
 from tests.kernels.battery import KERNELS
 
@@ -73,9 +72,13 @@ def test_an_accelerator_gets_one_wide_batch_and_no_cpu_options(monkeypatch):
     monkeypatch.setattr(
         ensemble, "place", lambda *a: places.append(placement.place(*a)) or places[0]
     )
+    options, compile_ = [], jax.stages.Lowered.compile
+    noting = lambda lowered, given=None: options.append(given) or compile_(lowered, given)
+    monkeypatch.setattr(jax.stages.Lowered, "compile", noting)
     wide = sample(arguments)
     assert (places[0].width, places[0].threaded) == (5001, False)
-    assert compiler_options(None, places[0], chain_lanes=True) == {}
+    assert options
+    assert not any(options)
     # Rounding may turn the odd acceptance, after which that chain goes its own way.
     agrees = np.isclose(wide.draws, blocked.draws, atol=1e-4).all((1, 2))
     assert agrees.mean() > 0.995
