@@ -182,6 +182,8 @@ def main(sampler: str, name: str, seed: str = "0", root: str | None = None) -> N
     jax.config.update("jax_enable_compilation_cache", False)
     if sampler.startswith("NumPyro"):
         jax.config.update("jax_num_cpu_devices", cores())
+    if sampler.startswith("nutpie"):
+        jax.config.update("jax_cpu_enable_async_dispatch", False)  # it waits for every gradient
     posterior = posteriors.load(name, root)
     jax.devices()
     trial = SAMPLERS[sampler](posterior, int(seed))

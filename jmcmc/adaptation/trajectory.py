@@ -31,7 +31,7 @@ class Trajectory(NamedTuple):
 
     @classmethod
     def initial(cls, size: int) -> "Trajectory":
-        return cls(np.zeros(size), np.zeros(size), 1.0, np.log(UNIT_LENGTH), _adam()[0])
+        return cls(np.zeros(size), np.zeros(size), 1.0, np.log(UNIT_LENGTH), [])
 
     @property
     def length(self) -> float:
@@ -61,8 +61,8 @@ class Trajectory(NamedTuple):
         size, slope = jump.sum((0, 2), np.float64, where=np.isfinite(jump).all(1, keepdims=True))
         if not size > 0:
             return self
-        # With a step's own size as the least unit, a gradient within its noise moves little.
-        change, adam = _adam()[1](np.float32(np.clip(slope / size - 0.5, -2, 2)), self.adam)
+        initial, ascend = compiled_adam()
+        change, adam = ascend(np.float32(np.clip(slope / size - 0.5, -2, 2)), self.adam or initial)
         return self._moved(float(change))._replace(adam=[np.asarray(leaf) for leaf in adam])
 
     def _moved(self, change: float) -> "Trajectory":
@@ -70,18 +70,18 @@ class Trajectory(NamedTuple):
 
 
 @cache
-def _adam() -> tuple[list[np.ndarray], Callable[..., Any]]:
-    """The initial state, and the compiled ascent. optax is slow to import, so it waits till now."""
+def compiled_adam() -> tuple[list[np.ndarray], Callable[..., Any]]:
+    """The initial state, and the ascent. optax is slow to import, so it waits till now."""
     import optax
 
+    # The large eps makes a gradient that is within its noise move the length little.
     optimiser = optax.adam(0.2, b1=0.0, b2=0.9, eps=1.0)
     shapes, structure = jax.tree.flatten(jax.eval_shape(optimiser.init, np.float32(0)))
 
     def ascend(gradient: Any, state: list[Any]) -> tuple[Any, list[Any]]:
-        change, after = optimiser.update(-gradient, structure.unflatten(state))
-        return change, [
-            new.astype(old.dtype) for new, old in zip(jax.tree.leaves(after), state, strict=True)
-        ]
+        change, after = optimiser.update(-gradient, jax.tree.unflatten(structure, state))
+        pairs = zip(jax.tree.leaves(after), state, strict=True)
+        return change, [new.astype(old.dtype) for new, old in pairs]
 
     initial = [np.zeros(shape.shape, shape.dtype) for shape in shapes]
-    return initial, jax.jit(ascend)
+    return initial, jax.jit(ascend).lower(np.float32(0), initial).compile()

@@ -7,9 +7,11 @@ import numpy as np
 from jmcmc.adaptation import stragglers
 from jmcmc.adaptation.covariance import SCALE_LIMIT
 from jmcmc.adaptation.learners import ChainLearner, Learner, Lesson, Memory, Phase, learner_for
+from jmcmc.adaptation.trajectory import compiled_adam
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.layout import Layout
+from jmcmc.runners.placement import in_background
 from jmcmc.runners.window import Window
 
 # Shares of the allowed steps by which exploring, restarts and changes of the metric must end.
@@ -53,6 +55,11 @@ class Tuner:
     @property
     def is_tuning(self) -> bool:
         return self.state.phase != "frozen"
+
+    def warm_up(self) -> None:
+        """Compile what updates will need, while the caller waits for its own programs."""
+        if any("trajectory" in memory for memory in self.state.memories):
+            in_background(compiled_adam)
 
     def begin(self, least: int, most: int, explore: bool = True) -> None:
         """Begin a round, which ends once the tuning has settled and ``least`` steps are done."""

@@ -86,7 +86,7 @@ class NestedRhat(Rule):
                     for x in (last, folded)
                 )
             )
-        limit = nested_rhat_threshold(*members.shape, 2 * len(values), self.alpha)
+        limit = nested_rhat_threshold(len(members), members.shape[1], 2 * len(values), self.alpha)
         return _verdict("nested R-hat", values, limit, scene)
 
 

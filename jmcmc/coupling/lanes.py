@@ -14,7 +14,6 @@ from jmcmc.streams import start_keys
 
 _SMALL = 128
 _LARGE_STEP = 2048
-_LONG_ROUND = 256
 
 
 def lane_count(inputs: PyTree) -> int:
@@ -60,7 +59,4 @@ def advance(
     ensemble: Ensemble, stop: int, due: int = 0, thin: int = 1, sink: Sink | None = None
 ) -> None:
     """Take one round towards step ``stop``; the rest is as for ``Ensemble.advance``."""
-    # Rounds are timed over all blocks, so with many they would shrink until they were all overhead.
-    blocks = ensemble.size // ensemble.placement.width
-    ensemble.round_steps = max(ensemble.round_steps, min(8 * blocks, _LONG_ROUND))
     ensemble.advance(int(stop) - ensemble.step, due, thin, sink)

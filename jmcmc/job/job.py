@@ -43,6 +43,7 @@ class Job:
         self.ensemble = Ensemble(
             prepared.setup, problem.point_shapes, shared, self.hosts.own, words, devices
         )
+        self.schedule.tuner.warm_up()
         record, chains = self.ensemble.program.record, self.ensemble.size
         kind = Store if request.keep == "draws" else SummaryStore
         self.kept = kind(Presenter(prepared, record, extras=True), hosts)

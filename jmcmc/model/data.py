@@ -29,7 +29,8 @@ def split_data(data: PyTree, *, fix_integers: bool) -> tuple[Skeleton, list[Arra
     """``fix_integers`` keeps Python ints concrete, for models that use them as sizes."""
     data = jax.tree.map(_table_as_dict, data, is_leaf=is_number_list)
     leaves, structure = jax.tree.flatten(data, is_leaf=is_number_list)
-    kept, arrays = [], []
+    kept: list[Any] = []
+    arrays: list[Array] = []
     for leaf in leaves:
         if isinstance(leaf, str) or callable(leaf) or (fix_integers and isinstance(leaf, int)):
             kept.append(leaf)

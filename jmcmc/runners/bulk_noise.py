@@ -118,9 +118,11 @@ def _log_unit(word: Array, dtype: Any) -> Array:
 @cache
 def _log_series(degree: int) -> list[float]:
     """A polynomial for log(1 + x) / x. A division would make XLA cut the generator in two."""
-    domain = [math.sqrt(0.5) - 1, math.sqrt(2) - 1]
-    fit = np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, degree, domain)
-    return [float(term) for term in fit.convert(kind=np.polynomial.Polynomial).coef]
+    low, high = math.sqrt(0.5) - 1, math.sqrt(2) - 1
+    angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
+    nodes = (low + high + (high - low) * np.cos(angles)) / 2  # Chebyshev's
+    series = np.linalg.solve(np.vander(nodes, increasing=True), np.log1p(nodes) / nodes)
+    return [float(term) for term in series]
 
 
 def _shape_words(kind: Kind, dtype: Any, first: Array, second: Array) -> Array:

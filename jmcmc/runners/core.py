@@ -34,6 +34,7 @@ class Stepper:
     transition: Callable[[PyTree, PyTree], tuple[PyTree, Tally]]
     record: Callable[[PyTree], PyTree]
     ticks: Ticks | None = None
+    uses_gradient: bool = False
 
 
 class Span(NamedTuple):
@@ -94,7 +95,7 @@ def advance(
         return state, {k: v for k, v in tally._asdict().items() if k not in constant}
 
     step = over_chains(one_chain, (-1, chain_axes(stepper.noise)), keep_last=lanes == "chains")
-    record = jax.vmap(stepper.record, -1, -1)
+    record = over_chains(stepper.record, (-1,))
 
     def run_tile(carry: Carry, noise: list[Array], length: Array) -> Carry:
         def take_step(index: Array, inner: PyTree) -> PyTree:
@@ -135,7 +136,9 @@ def advance(
     carry = Carry(
         states,
         {name: jnp.zeros(chains, jnp.int32) for name in Tally._fields},
-        jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), record(states)),
+        jax.tree.map(
+            lambda a: lax.empty((capacity, *a.shape), a.dtype), jax.eval_shape(record, states)
+        ),
         jnp.int32(0),
         jnp.int32(span.due),
     )

@@ -98,7 +98,7 @@ class Ensemble:
         The states after step ``due`` of the round, and after every ``thin`` more, go to ``sink``.
         A round that raises leaves the chains as they were, though ``sink`` may have seen part.
         """
-        chunk = result_of(self.program.chunk)
+        chunk, unpack = result_of(self.program.chunk), self.program.packing.unpack
         epoch, first = divmod(self.step, EPOCH_STEPS)
         steps = min(most, self.round_steps, EPOCH_STEPS - first)
         keys = self._keys_of(epoch)
@@ -108,12 +108,16 @@ class Ensemble:
         def run(index: int, check: Callable[[], None]) -> None:
             chains, states, recorded = self._slices[index], blocks[index], 0
             width = chains.stop - chains.start
-            for span, count in spans:
-                states, records, tally = chunk(states, keys[index], shared, span)
+            ahead = chunk(states, keys[index], shared, spans[0][0])
+            for number, (_, count) in enumerate(spans, 1):
+                states, records, tally = ahead
+                if number < len(spans):
+                    # Calls return at once, so the next one runs while these records are stored.
+                    ahead = chunk(states, keys[index], shared, spans[number][0])
                 totals[:, chains] += np.asarray(tally)[:, :width]
                 check()
                 if sink and count:
-                    sink(recorded, chains, _trimmed(records, count, width))
+                    sink(recorded, chains, unpack(_trimmed(records, count, width)))
                     recorded += count
             blocks[index] = states
 

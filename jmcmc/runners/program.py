@@ -1,9 +1,12 @@
 """The two compiled programs of a run: one starts a block of chains, the other advances it."""
 
+import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -14,6 +17,7 @@ from jmcmc.kernels.base import Tally
 from jmcmc.model.arrays import Array, PyTree, default_float, signature
 from jmcmc.model.identity import Recent
 from jmcmc.runners.core import Lanes, Span, Stepper, advance
+from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement, chains_last, in_background
 from jmcmc.runners.vectorising import choose_lanes, compiler_options
 
@@ -48,6 +52,7 @@ class Program:
     # The shapes of one chain's record, and how many records a call can return.
     record: PyTree
     capacity: int
+    packing: Packing
 
 
 def program_for(process: Process, placement: Placement, inputs: PyTree, shared: PyTree) -> Program:
@@ -60,18 +65,33 @@ def program_for(process: Process, placement: Placement, inputs: PyTree, shared: 
 
 
 def chunk_function(
-    process: Process, capacity: int, lanes: Lanes = "chains"
+    process: Process, capacity: int, lanes: Lanes = "chains", packing: Packing | None = None
 ) -> Callable[..., PyTree]:
     def chunk(states: PyTree, keys: Array, shared: PyTree, span: Array) -> PyTree:
         first, steps, due, thin = span
         span = Span(first.astype(jnp.uint32), steps, due, thin)
-        stepper = process.stepper(shared)
+        stepper = plain = process.stepper(shared)
+        if packing is not None:
+            stepper = replace(plain, record=lambda state: packing.pack(plain.record(state)))
         states, records, tally = advance(stepper, states, keys, span, capacity, lanes=lanes)
         return states, records, jnp.stack(tally)
 
     return chunk
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that live on, and collecting takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyTree) -> Program:
     """Tracing happens here, so its errors are raised here; XLA then compiles in the background."""
 
@@ -96,11 +116,11 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
             )
         return jax.jit(function, keep_unused=True).trace(*arguments)
 
-    ragged: list[bool] = []
+    steppers: list[Stepper] = []
 
     def start(inputs: PyTree, shared: PyTree) -> PyTree:
         stepper = process.stepper(shared)
-        ragged.append(stepper.ticks is not None)
+        steppers.append(stepper)
 
         def one(inputs: PyTree) -> PyTree:
             state, tally = process.start(inputs, shared)
@@ -111,8 +131,12 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
     shared = jax.tree.map(lambda leaf: placed(leaf.shape, leaf.dtype, split=False), shared)
     starting = (block(inputs), shared)
     traced = trace(start, lambda: jax.eval_shape(start, *starting), *starting)
-    lanes = choose_lanes(traced.jaxpr.jaxpr, _count(inputs), placement, ragged=any(ragged))
-    compiled_start = _compile_soon(traced, placement, lanes)
+    ragged, uses_gradient = steppers[0].ticks is not None, steppers[0].uses_gradient
+    lanes = choose_lanes(traced.jaxpr.jaxpr, _count(inputs), placement, ragged=ragged)
+    options_for = partial(
+        compiler_options, placement=placement, lanes=lanes, uses_gradient=uses_gradient
+    )
+    compiled_start = _compile_soon(traced, options_for)
 
     state, record, _ = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), traced.out_info
@@ -120,24 +144,28 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
     values = placement.width * _count(record)
     budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
     capacity = max(budget // max(values, 1), 4)
-    chunk = chunk_function(process, capacity, lanes)
+    packing = Packing.of(record)
+    chunk = chunk_function(process, capacity, lanes, packing)
     keys, span = placed((2, placement.width), np.uint32), placed((4,), np.int32, split=False)
     running = (block(state), keys, shared, span)
     traced = trace(chunk, lambda: jax.eval_shape(chunk, *running), *running)
-    compiled_chunk = _compile_soon(traced, placement, lanes)
-    return Program(compiled_start, compiled_chunk, record, capacity)
+    compiled_chunk = _compile_soon(traced, options_for)
+    return Program(compiled_start, compiled_chunk, record, capacity, packing)
 
 
-def _compile_soon(traced: Any, placement: Placement, lanes: Lanes) -> Future[Any]:
-    options = compiler_options(traced.jaxpr.jaxpr, placement, lanes)
+def _compile_soon(traced: Any, options_for: Callable[[Any], dict[str, Any]]) -> Future[Any]:
+    options = options_for(traced.jaxpr.jaxpr)
     lowered = traced.lower()
 
     def compile_() -> Any:
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError:
-            # The options only add speed, and XLA's releases rename and drop them.
-            return lowered.compile()
+        while options:
+            try:
+                return lowered.compile(options)
+            except jax.errors.JaxRuntimeError as error:
+                # The options only add speed, and XLA's releases rename and drop them.
+                for name in [name for name in options if name in str(error)] or list(options):
+                    del options[name]
+        return lowered.compile()
 
     return in_background(compile_)
 

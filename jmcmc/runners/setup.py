@@ -87,6 +87,7 @@ class Setup:
             self.record,
             ticks
             and Ticks(tuned(ticks.begin), tuned(ticks.tick), ticks.is_done, untuned(ticks.finish)),
+            self.uses_gradient,
         )
 
     def record(self, state: State) -> PyTree:
@@ -164,7 +165,7 @@ def prepare(
                 return None
 
         setup = _setups.get((key, skeleton, signature(arrays)), build)
-        return setup and Prepared(setup, kernel or setup.kernel, arrays)
+        return None if setup is None else Prepared(setup, kernel or setup.kernel, arrays)
 
     # Python integers in the data are traced like the rest, unless the model needs their values.
     prepared = attempt(False) or attempt(True)

@@ -39,7 +39,9 @@ def choose_lanes(start: Any, position_values: int, placement: Placement, *, ragg
     return "chains" if longest < max(_FEWEST_OBSERVATIONS, 2 * position_values) else "data"
 
 
-def compiler_options(jaxpr: Any, placement: Placement, lanes: Lanes) -> dict[str, Any]:
+def compiler_options(
+    jaxpr: Any, placement: Placement, lanes: Lanes, *, uses_gradient: bool = False
+) -> dict[str, Any]:
     if not placement.on_cpu:
         return {}
     # Higher levels unroll the loops over a position's coordinates and then fail to vectorise.
@@ -47,6 +49,10 @@ def compiler_options(jaxpr: Any, placement: Placement, lanes: Lanes) -> dict[str
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": 1,
     }
+    if uses_gradient:
+        # The older emitters, where XLA still has them, compile in half the time. They also make
+        # noise at half the speed, which a step of several gradients hardly feels.
+        options["xla_cpu_use_fusion_emitters"] = False
     # Where every core has a block of its own, sharing an operation among cores only adds waiting.
     skipped = ["cpu-parallel-task-assigner"] if placement.fills_cores else []
     if lanes != "chains" and not any(map(_is_delicate, _equations(jaxpr))):
