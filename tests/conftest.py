@@ -1,5 +1,6 @@
 """Settings and fixtures shared by all tests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes millions of objects, and the default would walk them all too often.
+gc.set_threshold(100_000, 20, 50)
 
 # No deadline and no slowness check: an example's first call may compile.
 settings.register_profile(

@@ -24,7 +24,7 @@ class Auto(Rule):
     A window passes when it is several relaxation times long, and the mean over all chains did not
     drift across it. Any bias at its beginning was then within the error of that mean, and has
     shrunk a hundredfold by its end. More chains see a smaller drift, and so burn in for longer.
-    After a failed window the kernel is tuned again, and the next is twice as long.
+    Each window is twice as long as the last, and repeated failures bring more tuning.
 
     Args:
         max_steps: Give up here, with ``converged=False``. By default 2,000 for HMC and NUTS,

@@ -167,4 +167,7 @@ class Schedule:
             state.end = state.step + min(verdict.more_steps, self._left())
         elif self.rule.retunes and self._left() >= 4 * window.steps:
             astray = not bulk(window).all() or bool(paralysis(scene, window))
-            self.tuner.begin(window.steps, min(4 * window.steps, self._left() // 3), explore=astray)
+            # The first window is so short that a well-tuned kernel often fails it.
+            if astray or state.looks > 1:
+                most = min(4 * window.steps, self._left() // 3)
+                self.tuner.begin(window.steps, most, explore=astray)

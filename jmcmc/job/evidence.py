@@ -52,7 +52,7 @@ class Evidence:
         snapshots = np.zeros((max(len(self.snapshots), len(taken)), *taken.shape[1:]), taken.dtype)
         snapshots[: len(taken)] = taken
         known = {name: value for name, value in stored.items() if name in vars(self)}
-        return replace(self, **known | {"snapshots": snapshots})
+        return replace(replace(self, **known), snapshots=snapshots)
 
     def expect(self, draws: int) -> None:
         """Make room for this many draws in all."""

@@ -44,7 +44,7 @@ class Hosts:
             return arrays
         leaves, structure = jax.tree.flatten(arrays)
         pieces = zip(*self.exchange([np.ascontiguousarray(leaf) for leaf in leaves]), strict=True)
-        return structure.unflatten(np.concatenate(piece, -1) for piece in pieces)
+        return jax.tree.unflatten(structure, [np.concatenate(piece, -1) for piece in pieces])
 
     def from_first(self, work: Callable[[], Any]) -> Any:
         """What ``work`` returns on the first host. Unlike processors could round it differently."""

@@ -49,7 +49,7 @@ class Keeper:
             job.discarded = job.discarded and DiskStore(job.discarded, folder, "burn-in")
         if self.identity is None:
             asked = {"seed": job.request.plain_seed, "draws": job.request.draws}
-            self._identity = asked | {"description": description, "probes": []}
+            self._identity: dict[str, Any] = asked | {"description": description, "probes": []}
             job.awaited.append(self._prober.program)
         else:
             self._identity = self.identity

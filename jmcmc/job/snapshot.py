@@ -52,7 +52,7 @@ def _chain_states(job: Job, stored: dict[str, np.ndarray]) -> PyTree:
         expected = ((*leaf.shape, job.ensemble.size), leaf.dtype)
         if path not in stored or (stored[path].shape, stored[path].dtype) != expected:
             raise Outdated(f"the kernel's {path} differs")
-    return jax.tree.structure(shapes).unflatten(stored[path] for path in _by_path(shapes))
+    return jax.tree.unflatten(jax.tree.structure(shapes), [stored[p] for p in _by_path(shapes)])
 
 
 def _by_path(tree: PyTree) -> dict[str, Any]:

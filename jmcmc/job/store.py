@@ -129,7 +129,7 @@ class Store:
         return self.arrays
 
     def _tree(self, arrays: list[np.ndarray]) -> PyTree:
-        return jax.tree.structure(self.shapes).unflatten(arrays)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), arrays)
 
     def _allocate(self, draws: int) -> list[np.ndarray]:
         leaves = jax.tree.leaves(self.shapes)

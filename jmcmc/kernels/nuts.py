@@ -114,7 +114,7 @@ class NUTS(Hamiltonian):
             *(count, count, count, jnp.zeros_like(state.logdensity), flag, flag, flag, flag),
             forwards=uniforms[: self.max_depth] < 0.5,
             merge_log_uniforms=jnp.log(uniforms[self.max_depth : -1]),
-            key_data=jax.random.key_data(key),
+            key_data=jax.random.key_data(key)[:2],  # other generators have longer keys
             leaf_uniform=uniforms[-1],
         )
 
