@@ -11,7 +11,9 @@ from jmcmc.results.plots import quantile_band
 
 warnings.simplefilter("ignore", jmcmc.SamplingWarning)
 logdensity, kernel = jmcmc.targets.normal().logdensity, jmcmc.RandomWalk(0.5)
-run = jmcmc.sample(logdensity, 10.0, kernel=kernel, chains=4096, jitter=0, save_burn_in=True, seed=0)
+run = jmcmc.sample(
+    logdensity, 10.0, kernel=kernel, chains=4096, jitter=0, save_burn_in=True, seed=0
+)
 bound = jmcmc.mixing_bound(logdensity, 10.0, kernel=kernel, pairs=16_384)
 
 figure, (band, distance) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")

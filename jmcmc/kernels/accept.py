@@ -20,8 +20,8 @@ def decide(log_ratio: Array, proposed_logdensity: Array, log_uniform: Array) -> 
     A NaN ratio is a rejection. So is a density of +inf, which a chain could never leave.
     """
     invalid = ~(proposed_logdensity < jnp.inf)
+    accepted = (log_uniform <= log_ratio) & (log_ratio > -jnp.inf) & ~invalid
     log_ratio = jnp.where(invalid | jnp.isnan(log_ratio), -jnp.inf, log_ratio)
-    accepted = (log_uniform <= log_ratio) & (log_ratio > -jnp.inf)
     probability = jnp.exp(jnp.minimum(log_ratio, 0)).astype(log_uniform.dtype)
     return Decision(accepted, probability, invalid)
 

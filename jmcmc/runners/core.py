@@ -55,7 +55,7 @@ class Carry(NamedTuple):
 
 
 def tile_steps(noise: PyTree, chains: int) -> int:
-    return max(2, min(512, _TILE_VALUES // max(chains * sum(pool_sizes(noise).values()), 1)))
+    return max(2, min(2048, _TILE_VALUES // max(chains * sum(pool_sizes(noise).values()), 1)))
 
 
 def _write(records: PyTree, record: PyTree, slot: Array) -> PyTree:

@@ -44,10 +44,12 @@ def compiler_options(
 ) -> dict[str, Any]:
     if not placement.on_cpu:
         return {}
-    # Higher levels unroll the loops over a position's coordinates and then fail to vectorise.
+    # Level 2 unrolls the loops over a position's coordinates and then fails to vectorise across
+    # chains. A chain that runs alone has no such loop, and gains a third.
+    alone = lanes == "in_turn" or placement.width == len(placement.devices)
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
-        "xla_backend_optimization_level": 1,
+        "xla_backend_optimization_level": 2 if alone else 1,
     }
     if uses_gradient:
         # The older emitters, where XLA still has them, compile in half the time. They also make

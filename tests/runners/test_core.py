@@ -114,8 +114,7 @@ def test_the_options_are_known_to_xla_and_keep_long_sums_accurate(terms):
     np.testing.assert_allclose(total, 1.21 * terms, rtol=1e-4)
 
 
-def test_an_option_that_xla_has_dropped_does_no_harm(monkeypatch):
-    monkeypatch.setattr(program, "compiler_options", lambda *_, **__: {"xla_cpu_no_such_option": 1})
+def test_an_option_that_xla_has_dropped_does_no_harm():
     traced = jax.jit(lambda x: x + 1).trace(1.0)
-    future = program._compile_soon(traced, Placement(tuple(CPU), 1, True), "chains")
+    future = program._compile_soon(traced, lambda _: {"xla_cpu_no_such_option": 1})
     assert future.result()(1.0) == 2
