@@ -1,12 +1,14 @@
 """One sampler on one posterior, for a fresh process: `python -m benchmarks.peers SAMPLER NAME`.
 
 It prints the seconds from the first call to the last draw, the ESS reached, and the seconds and
-gradients that sampling alone took. Every sampler gets the same JAX density, in float64.
+gradients that sampling alone took. All work in float64, and all but nutpie on the same JAX density.
 """
 
 import inspect
 import json
+import os
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -129,36 +131,30 @@ def run_chees(posterior: posteriors.Posterior, seed: int) -> Trial:
 
 
 def run_nutpie(posterior: posteriors.Posterior, seed: int) -> Trial:
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+    """Through PyMC and Numba: a JAX density would cost it a Python call for every gradient."""
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={empty},cxx=", NUMBA_CACHE_DIR=empty)
+        import nutpie
+        import pymc
 
-    flat, calls = Flat.of(posterior), []
-    size = flat.start.size
-    began = clock()
-    compiled = jax.jit(jax.value_and_grad(flat.logdensity)).lower(flat.start).compile()
+        from benchmarks.pymc_models import MODELS
 
-    def logp(x: np.ndarray) -> tuple[float, np.ndarray]:
-        calls.append(clock())
-        value, gradient = compiled(x)
-        return float(value), np.asarray(gradient)
-
-    model = from_pyfunc(
-        size,
-        lambda: logp,
-        lambda *_: lambda x: {"x": x},
-        [np.dtype(np.float64)],
-        [(size,)],
-        ["x"],
-        make_initial_point_fn=lambda _: flat.start.copy(),
-    )
-    low_rank: dict[str, Any] = {"adaptation": "low_rank"}
-    if "adaptation" not in inspect.signature(nutpie.sample).parameters:
-        low_rank = {"low_rank_modified_mass_matrix": True}
-    options = {"chains": cores(), "cores": cores(), "seed": seed, "progress_bar": False}
-    trace = nutpie.sample(model, draws=5000, **options, **low_rank)
-    gradients = int(trace.sample_stats["n_steps"].sum())
-    values = flat.constrain(trace.posterior["x"].values)
-    return Trial(values, calls[-1] - began, calls[-1] - calls[-gradients], gradients)
+        with pymc.Model() as model:
+            MODELS[posterior.name](posterior.data)
+        options = {"chains": cores(), "cores": cores(), "seed": seed, "progress_bar": False}
+        if "adaptation" in inspect.signature(nutpie.sample).parameters:
+            options["adaptation"] = "low_rank"
+        else:
+            options["low_rank_modified_mass_matrix"] = True
+        began = clock()
+        compiled = nutpie.compile_pymc_model(model, jitter_rvs=set())
+        compiled_at = clock()
+        trace = nutpie.sample(compiled, draws=10_000, **options)
+        finished = clock()
+        nutpie.sample(compiled, draws=1, **options)
+        sampling = (finished - compiled_at) - (clock() - finished)
+    draws = {name: trace.posterior[name].values for name in posterior.init}
+    return Trial(draws, finished - began, sampling, trace.sample_stats["n_steps"].sum())
 
 
 SAMPLERS: dict[str, Callable[[posteriors.Posterior, int], Trial]] = {
@@ -182,8 +178,6 @@ def main(sampler: str, name: str, seed: str = "0", root: str | None = None) -> N
     jax.config.update("jax_enable_compilation_cache", False)
     if sampler.startswith("NumPyro"):
         jax.config.update("jax_num_cpu_devices", cores())
-    if sampler.startswith("nutpie"):
-        jax.config.update("jax_cpu_enable_async_dispatch", False)  # it waits for every gradient
     posterior = posteriors.load(name, root)
     jax.devices()
     trial = SAMPLERS[sampler](posterior, int(seed))

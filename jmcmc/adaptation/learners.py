@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -76,13 +77,16 @@ class Learner:
 
     def finish(self, memory: Memory, phase: Phase) -> PyTree:
         """The kernel's tuning for a window in this phase."""
-        initial = self.part.kernel.initial_tuning(self.part.layout)
+        initial = self._untuned
         learned = {k: v for k, v in self.learned(memory, phase).items() if k in initial}
         return jax.tree.map(lambda old, new: np.asarray(new, old.dtype), initial, initial | learned)
 
+    @cached_property
+    def _untuned(self) -> PyTree:
+        return self.part.kernel.initial_tuning(self.part.layout)
+
     def _initial(self) -> PyTree:
-        tuning = self.part.kernel.initial_tuning(self.part.layout)
-        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tuning)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self._untuned)
 
 
 class ChainLearner(Learner):

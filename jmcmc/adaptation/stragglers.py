@@ -48,10 +48,10 @@ def hopeless(window: Window) -> np.ndarray:
     """
     level, margin = levels(window), usual_range(window)
     gap = top_level(level) - level
-    flags = gap > 2 * margin
+    flags = gap > margin
     if flags.any():
         volumes = _log_volume_bound(window, np.flatnonzero(gap < margin), np.flatnonzero(flags))
-        flags[flags] = gap[flags] > 2 * margin + volumes
+        flags[flags] = gap[flags] > margin + volumes
     return flags
 
 
