@@ -77,13 +77,14 @@ class NestedRhat(Rule):
         members = None if scene.superchains is None else superchain_members(scene.superchains)
         if members is None:
             return Verdict("restarts left fewer than 2 superchains to compare")
-        last = watched(window)[-1].T[:, None]
-        folded = abs(last - np.median(last, axis=0))
+        # The test misses a small bias, which the window's second half then removes.
+        middle = watched(window)[len(window.real) // 2 - 1].T[:, None]
+        folded = abs(middle - np.median(middle, axis=0))
         with np.errstate(all="ignore"):
             values = np.fmax(
                 *(
                     grouped_rhat(rank_normalise(x).transpose(2, 0, 1)[:, members])
-                    for x in (last, folded)
+                    for x in (middle, folded)
                 )
             )
         limit = nested_rhat_threshold(len(members), members.shape[1], 2 * len(values), self.alpha)
