@@ -2,7 +2,8 @@
 
 Each sampler runs once for each posterior and seed, in a fresh process with no compile cache, and
 the samplers take turns. The time to an ESS is that run's time, imports aside, moved up or down at
-the run's own rate of sampling. A peer that is still running at the limit is left out.
+the run's own rate of sampling. A peer is stopped, and left out, at the limit or once it has taken
+10 seconds longer than an earlier peer needs for the larger ESS.
 """
 
 import argparse
@@ -22,11 +23,11 @@ GOALS = (10_000, 100_000)
 WRONG = 0.3
 
 
-def measure(sampler: str, name: str, seed: int, options: argparse.Namespace) -> list[float]:
+def measure(sampler: str, name: str, seed: int, root: str, limit: float) -> list[float]:
     """Seconds to each goal, then gradients for each effective draw."""
-    command = [sys.executable, "-m", "benchmarks.peers", sampler, name, str(seed), options.root]
+    command = [sys.executable, "-m", "benchmarks.peers", sampler, name, str(seed), root]
     try:
-        output = subprocess.run(command, stdout=subprocess.PIPE, timeout=options.limit, check=True)
+        output = subprocess.run(command, stdout=subprocess.PIPE, timeout=limit, check=True)
     except subprocess.TimeoutExpired:
         return [math.inf] * 3
     run = json.loads(output.stdout.splitlines()[-1])
@@ -34,6 +35,14 @@ def measure(sampler: str, name: str, seed: int, options: argparse.Namespace) -> 
         return [math.inf] * 3
     times = [run["seconds"] + (goal / run["ess"] - 1) * run["sampling_seconds"] for goal in GOALS]
     return [*times, run["gradients"] / run["ess"]]
+
+
+def take_turns(name: str, seed: int, options: argparse.Namespace) -> list[list[float]]:
+    results = [measure("jmcmc", name, seed, options.root, options.limit)]
+    for peer in options.peers:
+        limit = min([options.limit, *(10 + result[1] for result in results[1:])])
+        results.append(measure(peer, name, seed, options.root, limit))
+    return results
 
 
 def report(title: str, figures: dict[str, dict[str, float]]) -> None:
@@ -63,9 +72,7 @@ def main() -> None:
     print(machine("numpyro", "blackjax", "nutpie"), end="\n\n")
     samplers, results = ["jmcmc", *options.peers], {}
     for name in options.names:
-        rounds = [
-            [measure(s, name, seed, options) for s in samplers] for seed in range(options.seeds)
-        ]
+        rounds = [take_turns(name, seed, options) for seed in range(options.seeds)]
         results[name] = np.median(rounds, axis=0)
         print(name, results[name].round(1).tolist(), file=sys.stderr)
     titles = [*(f"Seconds to ESS {goal:,}" for goal in GOALS), "Gradients for each effective draw"]

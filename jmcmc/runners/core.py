@@ -137,7 +137,7 @@ def advance(
         states,
         {name: jnp.zeros(chains, jnp.int32) for name in Tally._fields},
         jax.tree.map(
-            lambda a: lax.empty((capacity, *a.shape), a.dtype), jax.eval_shape(record, states)
+            lambda a: jnp.zeros((capacity, *a.shape), a.dtype), jax.eval_shape(record, states)
         ),
         jnp.int32(0),
         jnp.int32(span.due),
