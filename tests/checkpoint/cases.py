@@ -1,0 +1,119 @@
+"""The calls behind the stored runs: every kernel family and every way of keeping draws.
+
+The archives in ``stored/`` were written from these very functions and arguments, so change none.
+In every case x is normal about (1, -2) with variances of 1, and s is Gamma(4, 1).
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jmcmc
+
+CENTRE = np.array([1.0, -2.0], np.float32)
+PRECISION = np.linalg.inv([[1, 0.6], [0.6, 1]]).astype(np.float32)
+READINGS = CENTRE + np.array([[0.1], [-0.3], [0.2]])
+CHANCES = np.array([0.2, 0.3, 0.5], np.float32)
+# Each scalar's exact mean and variance.
+MOMENTS = {"x[0]": (1, 1), "x[1]": (-2, 1), "s": (4, 4), "k": (1.3, 0.61)}
+
+
+def logdensity(position, data):
+    """It reads both its data and a global."""
+    gap, s = position["x"] - data["centre"], position["s"]
+    return -0.5 * gap @ PRECISION @ gap + 3 * jnp.log(s) - s
+
+
+def with_integer(position, data):
+    return logdensity(position, data) + jnp.log(CHANCES)[position["k"]]
+
+
+def in_numpy(position, data):
+    gap, s = position["x"] - data["readings"].mean(0), position["s"]
+    return -0.5 * np.einsum("ci,ij,cj->c", gap, PRECISION, gap) + 3 * np.log(s) - s
+
+
+def in_numpyro(centre):
+    import numpyro
+    import numpyro.distributions as dist
+
+    x = numpyro.sample("x", dist.MultivariateNormal(centre, precision_matrix=PRECISION))
+    numpyro.deterministic("total", x.sum() + numpyro.sample("s", dist.Gamma(4.0, 1.0)))
+
+
+def derived(position, data):
+    return {"far": position["x"][0] > 1, "root": jnp.sqrt(position["s"])}
+
+
+def pointwise(position, data):
+    return -0.5 * (position["x"] - data["centre"]) ** 2
+
+
+def draw_s(position, key, data):
+    return jax.random.exponential(key, (4,)).sum()
+
+
+def propose_x(x, key):
+    return x + 1.2 * jax.random.normal(key, (2,))
+
+
+def start(key):
+    return {"x": jax.random.normal(key, (2,)), "s": 1.0}
+
+
+COMMON = {
+    "logdensity": logdensity,
+    "init": {"x": np.zeros(2, np.float32), "s": 1.0},
+    "constraints": {"s": jmcmc.positive},
+    "data": {"centre": CENTRE},
+    "chains": 16,
+    "draws": 600,
+    "seed": 1,
+}
+_INTEGER = {"logdensity": with_integer, "init": COMMON["init"] | {"k": 0}}
+_CHANGES = {
+    "walk": {"kernel": jmcmc.RandomWalk(), "init": start},
+    "ram": {"kernel": jmcmc.RandomWalk(adaptation=jmcmc.RAM())},
+    "am": {"kernel": jmcmc.RandomWalk(adaptation=jmcmc.AM())},
+    "componentwise": {"kernel": jmcmc.Componentwise()},
+    **{
+        f"{kind.__name__.lower()}-{form}": {"kernel": kind(metric=form)}
+        for kind in (jmcmc.MALA, jmcmc.HMC, jmcmc.NUTS)
+        for form in ("diagonal", "dense", "low_rank")
+    },
+    "gibbs": _INTEGER
+    | {"kernel": jmcmc.Gibbs({("x", "s"): jmcmc.HMC(), "k": jmcmc.Discrete(range(3))})},
+    "random-scan": _INTEGER
+    | {
+        "thin": 3,
+        "kernel": jmcmc.Gibbs(
+            {
+                "x": jmcmc.Cycle(jmcmc.Metropolis(propose_x), jmcmc.Componentwise()),
+                "s": jmcmc.Conditional(draw_s),
+                "k": jmcmc.Discrete(range(3)),
+            },
+            scan="random",
+        ),
+    },
+    "mixture": {"kernel": jmcmc.Mixture([jmcmc.RandomWalk(), jmcmc.HMC()], [0.7, 0.3])},
+    "summary": {"kernel": jmcmc.RandomWalk(), "keep": "summary", "derived": derived},
+    "saved-burn-in": {"save_burn_in": True, "derived": derived, "log_likelihood": pointwise},
+    "black-box": {
+        "logdensity": jmcmc.black_box(in_numpy, vectorized=True),
+        # Doubles that float32 rounds, a list, an integer and a string.
+        "data": {"readings": READINGS, "days": [1, 2], "n": 3, "by": "eye"},
+    },
+    "numpyro": dict.fromkeys(("init", "constraints", "data")),
+    "float64": {},
+}
+CASES = list(_CHANGES)
+
+
+def arguments(case):
+    """The arguments of ``sample``. Call this, and ``sample``, inside ``precision(case)``."""
+    model = {"logdensity": jmcmc.from_numpyro(in_numpyro, CENTRE)} if case == "numpyro" else {}
+    return COMMON | _CHANGES[case] | model
+
+
+def precision(case):
+    return jax.enable_x64(case == "float64")

@@ -1,0 +1,68 @@
+"""``python -m tests.checkpoint.write_cases FOLDER [CASE ...]`` stores each case with this jmcmc.
+
+An archive holds a checkpoint for each stage, a saved run, and the arrays that those must give.
+Write a new folder for a new format, and never write a released one again.
+"""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import jmcmc
+from tests.checkpoint import cases
+from tests.job.runs import crash, sample
+
+FINISHED_DRAWS = 6
+
+
+def stages():
+    """When to stop. A checkpoint is of the round before, so each lies inside a window."""
+
+    def inside(job):
+        return job.ensemble.step - job.schedule.state.step >= 4
+
+    return {
+        "exploring": lambda job: job.schedule.state.step > 0 and inside(job),
+        "tuning": lambda job: job.schedule.tuner.state.phase == "learn" and inside(job),
+        "judging": lambda job: not job.schedule.tuner.is_tuning and inside(job),
+        "sampling": lambda job: job.kept.count > 8,
+    }
+
+
+def arrays_of(stored):
+    """Every array of an ArviZ object, by group and name."""
+    groups = stored.children if hasattr(stored, "children") else stored.groups()
+    return {
+        f"{group}/{name}": variable.values
+        for group in groups
+        for name, variable in stored[group].data_vars.items()
+    }
+
+
+def write(case, root):
+    arguments, expected = cases.arguments(case), {}
+    for stage, when in stages().items():
+        crash(arguments, root / stage, when, steps=2)
+    run = sample(arguments, draws=FINISHED_DRAWS, checkpoint=root / "finished")
+    if run.draws is not None:
+        run.save(root / "saved.nc")
+        for name in (*stages(), "finished", "saved.nc"):
+            opened = arrays_of(jmcmc.open_draws(root / name))
+            expected |= {f"{name}/{key}": array for key, array in opened.items()}
+    np.savez(root / "expected.npz", summary=run.summary()[["mean", "sd"]].to_numpy(), **expected)
+    for lock in root.rglob("lock"):
+        lock.unlink()
+
+
+def main(folder, *names):
+    for case in names or cases.CASES:
+        with tempfile.TemporaryDirectory() as scratch, cases.precision(case):
+            write(case, Path(scratch))
+            shutil.make_archive(str(Path(folder) / case), "xztar", scratch)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
