@@ -17,6 +17,8 @@ from jmcmc.model.starts import checked_jitter
 from jmcmc.results.run import Run
 from jmcmc.runners.placement import choose_devices
 from jmcmc.streams import seed_words
+from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.settings import host_settings
 
 
 def sample(
@@ -55,7 +57,7 @@ def sample(
         thin: Steps between draws.
         seed: An integer or a JAX key. None takes a fresh one, kept as ``run.seed``.
         data: A pytree, passed last to ``logdensity``, ``derived``, ``log_likelihood`` and a
-            ``Conditional``'s draw. New data of the same shapes compiles nothing.
+            ``Conditional``'s draw. A ``black_box`` gets the very object.
         constraints: Such as ``{"sigma": jmcmc.positive}``, or one constraint for a bare array.
             Densities, starts and draws are all in the constrained space.
         jitter: The half-width of uniform scatter around one given start, in unconstrained units.
@@ -69,12 +71,14 @@ def sample(
         checkpoint: A folder to save progress in. The same call again continues from it, and one
             with more ``draws`` extends it. The draws are kept there, and not in memory.
         progress: Show a bar. None shows one at a terminal or in a notebook.
-        devices: A number of JAX devices, or a list of them. None is all local devices.
+        devices: A number of JAX devices, or a list of them. None is all local devices, or
+            JAX's default device if you have set one.
 
     >>> run = sample(lambda x: -(x - 3) ** 2 / 2, 0.0, seed=0)
     >>> run.draws.shape, run.converged, round(float(run.draws.mean()), 1)
     ((128, 250), True, 3.0)
     """
+    refuse_tracers(getattr(init, "positions", init), kernel, seed, data)
     rule = as_burn_in(burn_in)
     request = Request(
         chains=chains,
@@ -91,7 +95,7 @@ def sample(
     if keep == "summary" and log_likelihood is not None:
         raise ValueError('keep="summary" keeps no draws, and so no log_likelihood. Drop one.')
     session = Session(request, init, checkpoint)
-    with session.opened():
+    with host_settings(), session.opened():
         request = session.settled_request()
         problem = pose(
             logdensity,

@@ -19,6 +19,8 @@ EPOCH_STEPS = 2**31
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _LAST_WORD = 2**32 - 1
+# The keys of JAX's several generators.
+_KEY_SHAPES = ((1,), (2,), (4,))
 
 
 def threefry(key: Any, first: Any, second: Any) -> Words:
@@ -48,12 +50,14 @@ def seed_words(seed: Any) -> Any:
     words = seed
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         words = jax.random.key_data(seed)
-    if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
+    if getattr(words, "dtype", None) != np.uint32 or words.shape not in _KEY_SHAPES:
         raise TypeError(
             f"Expected an integer seed or one JAX key, such as jax.random.key(0); got {seed!r}."
         )
     if not isinstance(words, jax.core.Tracer):
         words = np.asarray(words)
+    if words.shape == (1,):
+        return _stack((words * np.uint32(0), words))[:, 0]
     if words.shape == (4,):
         return _stack(threefry(words[:2, None], words[2:3], words[3:]))[:, 0]
     return words
@@ -72,6 +76,11 @@ def start_keys(words: Any, starts: np.ndarray, attempt: int) -> np.ndarray:
 def side_seed(words: Any, purpose: int) -> np.ndarray:
     """Seed words for an auxiliary run that must share no noise with the main one."""
     return chain_keys(words, np.array([_LAST_WORD]), purpose)[:, 0]
+
+
+def jitter_phase(words: Any) -> Any:
+    """Where a run's sequence of jitters begins, from a counter that nothing else uses."""
+    return chain_keys(words, np.array([_LAST_WORD - 1]), _LAST_WORD // 2)[0, 0]
 
 
 def _stack(words: Words) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jmcmc.errors import SamplingWarning, some, whole_number
 from jmcmc.model.names import named_leaves, scalar_names
+from jmcmc.tracing.settings import host_settings
 
 __all__ = ["check_invariance"]
 
@@ -21,6 +22,7 @@ _MOST_PRODUCTS = 64
 _QUANTILES = np.concatenate([[0.002, 0.01], np.arange(1, 32) / 32, [0.99, 0.998]])
 
 
+@host_settings()
 def check_invariance(
     kernel: Any,
     logdensity: Callable[..., Any],
@@ -101,7 +103,7 @@ def _judge(simulate: Callable[[int], "_Batch"], steps: int) -> None:
         warnings.warn(
             "No chain moved, so the check of invariance shows nothing. Try a smaller step.",
             SamplingWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

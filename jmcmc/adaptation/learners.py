@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jmcmc.kernels.componentwise import Componentwise
 from jmcmc.kernels.hamiltonian import Hamiltonian
 from jmcmc.kernels.hmc import MOST_STEPS
 from jmcmc.kernels.mala import MALA
+from jmcmc.kernels.metric import colour_transposed
 from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.model.arrays import PyTree
 
@@ -27,6 +28,9 @@ Phase = Literal["explore", "learn", "polish", "frozen"]
 Memory = dict[str, Any]
 
 _EXPLORING_STEPS = 6
+# In sds of the momentum. An unstable trajectory still gains the energy that marks a divergence.
+_LEAST_TOP_SPEED = 24.0
+_MOST_FORCES = 256
 
 
 class Lesson(NamedTuple):
@@ -38,12 +42,20 @@ class Lesson(NamedTuple):
     real: np.ndarray
     observed: dict[str, np.ndarray]
 
+    @property
+    def taken(self) -> np.ndarray:
+        """``(snapshot, chain)`` flags for the steps that ran this part, and not another."""
+        return self.observed.get("taken", np.ones(self.real[:, 0].shape, bool))
+
 
 @dataclass(frozen=True)
 class Learner:
     """The learner of a part that has nothing to learn."""
 
     part: Part
+
+    # Whether it has any setting to tune.
+    tunes: ClassVar[bool] = False
 
     def init(self) -> Memory:
         return {}
@@ -89,8 +101,20 @@ class Learner:
         return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self._untuned)
 
 
+class GivenStepLearner(Learner):
+    """A gradient kernel with nothing to tune still explores, if its steps cannot leave a start."""
+
+    def window_steps(self, phase: Phase, chains: int) -> int:
+        return 5
+
+    def learned(self, memory: Memory, phase: Phase) -> dict[str, Any]:
+        return {"exploring": phase == "explore"}
+
+
 class ChainLearner(Learner):
     """RAM and AM learn inside the kernel, and need only be told when to stop."""
+
+    tunes = True
 
     def window_steps(self, phase: Phase, chains: int) -> int:
         return 50 * self.part.layout.size + 50
@@ -100,6 +124,8 @@ class ChainLearner(Learner):
 
 
 class CoordinateLearner(Learner):
+    tunes = True
+
     def init(self) -> Memory:
         return {"step": StepSize.at(self._initial()["step_size"])}
 
@@ -107,7 +133,8 @@ class CoordinateLearner(Learner):
         return max(5, math.ceil((20 if phase == "explore" else 80) / chains))
 
     def update(self, memory: Memory, lesson: Lesson) -> Memory:
-        error = excess(lesson.observed["acceptance"].mean((0, 2)), optimal_acceptance(1))
+        rates = lesson.observed["acceptance"].mean((0, 2), where=lesson.taken[:, None])
+        error = excess(rates, optimal_acceptance(1))
         return {"step": memory["step"].steered(error, slope=1.3, widest=10)}
 
     def is_settled(self, memory: Memory) -> bool:
@@ -118,6 +145,8 @@ class CoordinateLearner(Learner):
 
 
 class _MetricLearner(Learner):
+    tunes = True
+
     def init(self) -> Memory:
         tuning = self._initial()
         step = StepSize.at(tuning["step_size"])
@@ -129,7 +158,7 @@ class _MetricLearner(Learner):
 
     @staticmethod
     def _typical_pace(lesson: Lesson) -> float:
-        paces = lesson.observed["pace"]
+        paces = lesson.observed["pace"][lesson.taken]
         return float(np.exp(np.median(np.log(paces[len(paces) // 2 :], dtype=np.float64))))
 
     @staticmethod
@@ -152,7 +181,8 @@ class WalkLearner(_MetricLearner):
         if lesson.phase == "explore":
             memory = memory | {"pace": self._typical_pace(lesson)}
         else:
-            error = excess(lesson.observed["acceptance"].mean(), optimal_acceptance(size))
+            rate = lesson.observed["acceptance"].mean(where=lesson.taken)
+            error = excess(rate, optimal_acceptance(size))
             step = step.steered(error, slope=2.6 - 1.3 / size, widest=5)
         if lesson.phase != "polish":
             history = [*memory["history"], pool.Points.of(lesson.real, None, lesson.steps)]
@@ -189,12 +219,23 @@ class GradientLearner(_MetricLearner):
         if tunes_step and exploring:
             memory = memory | {"pace": self._typical_pace(lesson)}
         elif tunes_step:
-            memory = self._steered(memory, lesson.observed)
+            memory = self._steered(memory, lesson)
         if "trajectory" in memory:
             memory = self._lengthened(memory, lesson)
-        if lesson.phase == "polish":
+        if lesson.phase != "polish":
+            memory = self._reshaped(memory, lesson)
+        # Chains that are still far out must fall faster than any in the bulk.
+        gradient = lesson.observed["gradient"][-1, :, :_MOST_FORCES].T.astype(np.float64)
+        force = np.nan_to_num(abs(colour_transposed(memory["metric"], gradient))).max()
+        return memory | {"top_speed": max(_LEAST_TOP_SPEED, 3 * force)}
+
+    def _reshaped(self, memory: Memory, lesson: Lesson) -> Memory:
+        """Refit the metric, and the direction by which trajectories are measured."""
+        tunes_step, exploring = self._kernel.step_size is None, lesson.phase == "explore"
+        taken = lesson.observed.get("taken")
+        latest = pool.Points.of(lesson.real, lesson.observed["gradient"], lesson.steps, taken)
+        if len(latest.real) < 2:
             return memory
-        latest = pool.Points.of(lesson.real, lesson.observed["gradient"], lesson.steps)
         wanted = max(10 * self.part.layout.size * ("factor" in memory["metric"]), 1000)
         most_steps = lesson.elapsed / (4 if exploring else 2)
         history = pool.recent([*memory["history"], latest], wanted, 2.0, most_steps)
@@ -210,13 +251,14 @@ class GradientLearner(_MetricLearner):
             memory["trajectory"] = memory["trajectory"].aimed(memory["metric"], real)
         return memory
 
-    def _steered(self, memory: Memory, observed: dict[str, np.ndarray]) -> Memory:
+    def _steered(self, memory: Memory, lesson: Lesson) -> Memory:
+        observed, taken = lesson.observed, lesson.taken
         target, seen = memory["target"], (observed["acceptance"], observed["outside"])
         # At a step size that is too large anyway, trouble says nothing about the geometry.
         is_open = self._kernel.target_acceptance is None and not isinstance(self._kernel, MALA)
-        if is_open and trajectory_excess(*seen, target) > -0.5:
-            target = max(target, min(1 - 0.6 * (1 - target), _needed_target(observed)))
-        error = trajectory_excess(*seen, target)
+        if is_open and trajectory_excess(*seen, target, taken) > -0.5:
+            target = max(target, min(1 - 0.6 * (1 - target), _needed_target(lesson)))
+        error = trajectory_excess(*seen, target, taken)
         step = memory["step"].steered(error, slope=1.0 + self._kernel.error_order, widest=2)
         # A raised target keeps the tuning from counting as settled.
         change = memory.get("change", 0.0) + 0.6 * (target > memory["target"])
@@ -228,14 +270,17 @@ class GradientLearner(_MetricLearner):
         """The cap on steps is lifted by degrees, since early estimates of the spread are wild."""
         if lesson.phase == "explore":
             return memory | {"most_steps": 0}
-        observed = lesson.observed
-        trajectory = memory["trajectory"].climbed(observed["jump"], observed["outside"].mean())
+        jump = np.where(lesson.taken[:, None], lesson.observed["jump"], 0)
+        outside = lesson.observed["outside"].mean(where=lesson.taken)
+        trajectory = memory["trajectory"].climbed(jump, outside)
         most_steps = min(2 * max(memory["most_steps"], 2 * _EXPLORING_STEPS), MOST_STEPS // 2)
         return memory | {"trajectory": trajectory, "most_steps": most_steps}
 
     def learned(self, memory: Memory, phase: Phase) -> dict[str, Any]:
         learned = super().learned(memory, phase)
         step_size = learned["step_size"]
+        if phase != "explore":
+            learned["top_speed"] = memory.get("top_speed", np.inf)
         if "trajectory" in memory:
             trajectory, most = memory["trajectory"], memory["most_steps"] or 2 * _EXPLORING_STEPS
             if phase == "explore":
@@ -252,14 +297,15 @@ class GradientLearner(_MetricLearner):
         return learned
 
 
-def _needed_target(observed: dict[str, np.ndarray]) -> float:
+def _needed_target(lesson: Lesson) -> float:
     """How high the acceptance may be pushed, given the trouble that a window shows."""
-    diverging = observed["diverging"]
+    observed = lesson.observed
+    diverging = observed["diverging"] & lesson.taken
     chains = diverging.shape[1]
     if diverging.any(0).sum() > chains // 200:
         return 0.98
     # Large energy errors foretell the rare divergences that a short window would miss.
-    troubled = diverging | ((observed["acceptance"] < 1e-3) & ~observed["outside"])
+    troubled = diverging | ((observed["acceptance"] < 1e-3) & ~observed["outside"] & lesson.taken)
     return 0.95 if troubled.any(0).sum() > chains // 100 else 0.0
 
 
@@ -273,4 +319,5 @@ def learner_for(part: Part) -> Learner:
         is_open = kernel.step_size is None or isinstance(kernel.metric, str)
         if is_open or getattr(kernel, "tunes_length", False):
             return GradientLearner(part)
+        return GivenStepLearner(part)
     return Learner(part)

@@ -17,14 +17,25 @@ class Points(NamedTuple):
     steps: int
 
     @classmethod
-    def of(cls, real: np.ndarray, gradient: np.ndarray | None, steps: int) -> "Points":
-        """From ``(snapshot, value, chain)`` arrays, keeping the latest snapshots that fit."""
+    def of(
+        cls,
+        real: np.ndarray,
+        gradient: np.ndarray | None,
+        steps: int,
+        taken: np.ndarray | None = None,
+    ) -> "Points":
+        """From ``(snapshot, value, chain)`` arrays, keeping the latest snapshots that fit.
+
+        ``taken`` is ``(snapshot, chain)``, and flags the ones to use.
+        """
         _, size, chains = real.shape
         most = max(min(_MOST_POINTS, _MOST_VALUES // size), 64)
         chains = min(chains, most)
 
         def rows(array: np.ndarray) -> np.ndarray:
             kept = array[-max(most // chains, 1) :, :, :chains]
+            if taken is not None:
+                return kept.transpose(2, 0, 1)[taken[-len(kept) :, :chains].T]
             return np.array(kept.transpose(2, 0, 1), order="C").reshape(-1, size)
 
         return cls(rows(real), None if gradient is None else rows(gradient), chains, steps)

@@ -42,17 +42,23 @@ def excess(rate: Any, target: float) -> Any:
     return np.log(rate / (1 - rate)) - np.log(target / (1 - target))
 
 
-def trajectory_excess(acceptance: np.ndarray, outside: np.ndarray, target: float) -> float:
-    """The excess for a gradient kernel, from ``(step, chain)`` arrays.
+def trajectory_excess(
+    acceptance: np.ndarray, outside: np.ndarray, target: float, taken: Any = True
+) -> float:
+    """The excess for a gradient kernel, from the ``taken`` steps of ``(step, chain)`` arrays.
 
     A harmonic mean over chains gives weight to those in regions of high curvature. Its floor, and
     the typical chain's veto, keep a stuck chain from driving the step size to zero.
     """
-    inside = (~outside).sum(0)
+    counted = ~outside & taken
+    inside = counted.sum(0)
     if not inside.any():
         return float(excess(0.0, target))
-    rates = acceptance.sum(0, where=~outside)[inside > 0] / inside[inside > 0]
+    rates = acceptance.sum(0, where=counted)[inside > 0] / inside[inside > 0]
+    if not np.all(taken):
+        # A chain has too few steps for a rate of its own, and a harmonic mean would fall far short.
+        rates = acceptance.mean(where=counted)[None]
     harmonic = 1 / np.mean(1 / np.maximum(rates, min(_WORST_COUNTED, target / 4)))
     pooled = min(harmonic, rates.mean())
     error = max(excess(pooled, target), excess(np.median(rates), max(_AMPLE, target)))
-    return float(min(error, 2 * excess(1 - outside.mean(), 1 - 1.5 * TOLERATED_OUTSIDE)))
+    return float(min(error, 2 * excess(1 - outside.mean(where=taken), 1 - 1.5 * TOLERATED_OUTSIDE)))

@@ -1,12 +1,20 @@
 """The course of tuning: explore, learn, polish, freeze. The caller runs the windows."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from jmcmc.adaptation import stragglers
 from jmcmc.adaptation.covariance import SCALE_LIMIT
-from jmcmc.adaptation.learners import ChainLearner, Learner, Lesson, Memory, Phase, learner_for
+from jmcmc.adaptation.learners import (
+    ChainLearner,
+    GivenStepLearner,
+    Lesson,
+    Memory,
+    Phase,
+    learner_for,
+)
 from jmcmc.adaptation.trajectory import compiled_adam
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import PyTree
@@ -50,11 +58,17 @@ class Tuner:
 
     @property
     def is_needed(self) -> bool:
-        return any(type(learner) is not Learner for learner in self._learners)
+        return any(learner.tunes for learner in self._learners)
 
     @property
     def is_tuning(self) -> bool:
         return self.state.phase != "frozen"
+
+    def has_stranded_chains(self, window: Window) -> bool:
+        """Whether a gradient kernel with a given step size left some chain where it was."""
+        parts = [one.part for one in self._learners if isinstance(one, GivenStepLearner)]
+        still = window.real == window.real[:1]
+        return len(still) > 1 and any(still[:, part.columns].all((0, 1)).any() for part in parts)
 
     def warm_up(self) -> None:
         """Compile what updates will need, while the caller waits for its own programs."""
@@ -64,7 +78,7 @@ class Tuner:
     def begin(self, least: int, most: int, explore: bool = True) -> None:
         """Begin a round, which ends once the tuning has settled and ``least`` steps are done."""
         state = self.state
-        if self.is_needed and most > 0:
+        if most > 0:
             state.began, state.least, state.most = state.elapsed, min(least, most), most
             state.level_windows = np.zeros(2, int)
             self._enter("explore" if explore else "learn")
@@ -73,11 +87,17 @@ class Tuner:
         """The steps and the snapshots of the window to run next."""
         state = self.state
         done = state.elapsed - state.began
-        steps = max(learner.window_steps(state.phase, self._chains) for learner in self._learners)
+        steps = max(
+            math.ceil(learner.window_steps(state.phase, self._chains) / learner.part.chance)
+            for learner in self._learners
+            if learner.part.chance
+        )
         # Long tuning takes long windows, so that the host's share of the work stays small.
         steps = max(min(steps, state.most // 16), done // 16, min(steps, 5))
         left = state.most - done
-        return (steps if left >= 1.5 * steps else left), max(5, 1024 // self._chains)
+        rarest = min((one.part.chance or 1 for one in self._learners if one.tunes), default=1)
+        snapshots = math.ceil(max(5, 1024 // self._chains) / rarest)
+        return (steps if left >= 1.5 * steps else left), snapshots
 
     def tuning(self) -> PyTree:
         """What the kernel needs for the next window."""
@@ -111,7 +131,8 @@ class Tuner:
                 observed = {k: v[..., chains] for k, v in window.observed[index].items()}
                 real = window.real[:, learner.part.columns][..., chains]
                 lesson = Lesson(state.phase, window.steps, state.elapsed, real, observed)
-                state.memories[index] = learner.update(state.memories[index], lesson)
+                if lesson.taken.any():
+                    state.memories[index] = learner.update(state.memories[index], lesson)
         self._watch_levels(window)
         lost = np.zeros(window.chains, bool)
         if self._may_restart():

@@ -61,7 +61,7 @@ class Coupling(Rule):
 
     def look(self, scene: Scene, number: int) -> Look:
         # A failed look is costly, so there are few of them.
-        return Look(self.first_steps << 4 * number, 1)
+        return Look(self.first_steps << 4 * number, 2)
 
     def judge(self, scene: Scene, window: Window, tuning: PyTree) -> Verdict:
         standing = Point(*(part[-1] if part.size else None for part in (window.real, window.whole)))

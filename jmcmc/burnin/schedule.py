@@ -16,6 +16,9 @@ from jmcmc.model.arrays import PyTree
 from jmcmc.results.cost import Work
 from jmcmc.runners.window import Window
 
+# How often stranded chains are helped, before the rule is left to say that they are stuck.
+_MOST_TRIES = 3
+
 
 def as_burn_in(burn_in: Any) -> int | Rule:
     """Check a user's ``burn_in``."""
@@ -59,18 +62,17 @@ class Schedule:
         sources = schedule.observe(window)
     """
 
-    def __init__(self, burn_in: int | Rule, scene: Scene) -> None:
-        self.scene = scene
+    def __init__(self, burn_in: int | Rule, scene: Scene, *, frees_stranded: bool = False) -> None:
+        """``frees_stranded`` lets chains that a given step size cannot move take shorter steps."""
+        self.scene, self._frees_stranded = scene, frees_stranded
         self.rule = burn_in if isinstance(burn_in, Rule) else Rule()
         self.rule.check(scene)
         prepared = scene.prepared
         self.tuner = Tuner(prepared.kernel, prepared.setup.layout, scene.chains)
         end = burn_in.fixed_steps(scene) if isinstance(burn_in, Rule) else burn_in
         self.state = ScheduleState(end, scene.superchains)
-        if end is None:
-            self.tuner.begin(0, self.rule.cap(scene) // 2)
-        else:
-            self.tuner.begin(end, end)
+        if self.tuner.is_needed:
+            self.tuner.begin(end or 0, self.rule.cap(scene) // 2 if end is None else end)
 
     @property
     def is_done(self) -> bool:
@@ -118,7 +120,10 @@ class Schedule:
                 self.tuner.freeze()
                 state.end, state.converged, state.objection = state.step, False, runaway
             return sources
-        if state.end is None:
+        if state.end is None and self._is_stranded(window):
+            state.looks += 1
+            self.tuner.begin(0, self._left() // 3)
+        elif state.end is None:
             self._judge(window)
         return None
 
@@ -132,6 +137,11 @@ class Schedule:
             f"the spread of {some([names[column] for column in columns])} grew without bound, so "
             "the target may be improper (flat in some direction)"
         )
+
+    def _is_stranded(self, window: Window) -> bool:
+        """A step size that suits the bulk, as an earlier run's does, may never leave a start."""
+        has_time = self.state.looks < _MOST_TRIES and self._left() >= 4 * window.steps
+        return self._frees_stranded and has_time and self.tuner.has_stranded_chains(window)
 
     def _left(self) -> int:
         return self.rule.cap(self.scene) - self.state.step
@@ -165,7 +175,7 @@ class Schedule:
             if not (state.converged or state.objection):
                 state.objection = f"{verdict.more_steps - self._left():,} more steps were needed"
             state.end = state.step + min(verdict.more_steps, self._left())
-        elif self.rule.retunes and self._left() >= 4 * window.steps:
+        elif self.rule.retunes and self.tuner.is_needed and self._left() >= 4 * window.steps:
             astray = not bulk(window).all() or bool(paralysis(scene, window))
             # The first window is so short that a well-tuned kernel often fails it.
             if astray or state.looks > 1:

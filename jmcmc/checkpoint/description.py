@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,10 +31,17 @@ def describe_model(prepared: Prepared) -> Description:
         "constraints": ", ".join(f"{x.name} {x.constraint}" for x in leaves if x.constraint),
         "kernel": as_text(prepared.kernel),
     }
-    described |= dict.fromkeys(setup.extras, "a function")
-    for path, leaf in jax.tree.leaves_with_path(setup.skeleton.fill(prepared.arrays)):
-        described[f"data{jax.tree_util.keystr(path)}"] = as_text(leaf)
-    return described
+    extras = setup.model.extras
+    described |= dict.fromkeys(extras.graph.result if extras else (), "a function")
+    return described | describe_data(setup.model.data.narrowed)
+
+
+def describe_data(view: Callable[[], PyTree]) -> Description:
+    try:
+        leaves = jax.tree.leaves_with_path(view())
+    except (TypeError, ValueError):  # a black box's data need not be a pytree
+        return {"data": "an object"}
+    return {f"data{jax.tree_util.keystr(path)}": as_text(leaf) for path, leaf in leaves}
 
 
 def describe_starts(starts: Starts, *, drawn: bool) -> Description:
@@ -48,7 +56,7 @@ def as_text(value: Any) -> str:
     """Like ``repr``, but without addresses, defaults or anything else that can vary."""
     if value is None or isinstance(value, str):
         return repr(value)
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
         settings = [
             f"{field.name}={text}"
             for field in dataclasses.fields(value)
@@ -63,7 +71,10 @@ def as_text(value: Any) -> str:
         return "a function"
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    return _array_text(np.asarray(value))
+    try:
+        return _array_text(np.asarray(value))
+    except (TypeError, ValueError):
+        return "an object"
 
 
 def differences(before: Description, now: Description) -> list[str]:

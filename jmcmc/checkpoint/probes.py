@@ -17,12 +17,15 @@ from jmcmc.kernels.composite import Composite
 from jmcmc.kernels.hastings import UserDrawn
 from jmcmc.model.arrays import Array, PyTree, default_float, shapes_of
 from jmcmc.model.blocks import Block
+from jmcmc.model.data import Data
 from jmcmc.model.layout import Point
 from jmcmc.model.names import named_leaves
 from jmcmc.model.target import Target
 from jmcmc.runners.placement import in_background
-from jmcmc.runners.setup import Prepared, Setup, extras_function
+from jmcmc.runners.setup import Setup
 from jmcmc.runners.stopping import result_of, stoppable
+from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.traced import Traced
 
 _POINTS = 16
 _MOST_SUMS = 64
@@ -31,16 +34,17 @@ _SAME_ULPS, _OTHER_ULPS = 8, 128
 
 Probe = dict[str, Any]
 
+_programs: Recent[Future[Callable[..., PyTree]]] = Recent()
+
 
 class Prober:
     """Compiles in the background, from the moment it is made."""
 
-    def __init__(self, prepared: Prepared, point: Point) -> None:
-        """``point`` gives the shapes of one chain's position."""
-        self._setup, self._arrays = prepared.setup, prepared.arrays
-        self.program: Future[Callable[..., PyTree]] = self._setup.programs.get(
-            "probes", lambda: _compile(self._setup, point, self._arrays)
-        )
+    def __init__(self, setup: Setup) -> None:
+        traced = _at_one_point(setup)
+        self._constants = traced.constants
+        self._host_calls = setup.model.host_calls if traced.graph.calls_host else None
+        self.program = _programs.get(traced.graph.key, lambda: _compile(traced, setup))
 
     def take(self, positions: Point) -> Probe:
         """Probe at and around these positions, whose last axis is chains."""
@@ -48,7 +52,7 @@ class Prober:
         chosen = np.linspace(0, chains - 1, _POINTS).astype(int)
         points = jax.tree.map(lambda array: np.ascontiguousarray(array[:, chosen].T), positions)
         # A black box may raise where no chain would go.
-        if points.real is not None and not self._setup.calls_host:
+        if points.real is not None and not self._host_calls:
             widths = np.tile([0, 0.1, 0, 1, 0, 0.5, 0, 4], _POINTS // 8)[:, None]
             shifts = widths * np.random.default_rng(0).uniform(-1, 1, points.real.shape)
             points = points._replace(real=(points.real + shifts).astype(points.real.dtype))
@@ -76,9 +80,9 @@ class Prober:
             twins = points._replace(real=points.real * (1 + 2 * np.finfo(points.real.dtype).eps))
 
         def evaluate() -> list[PyTree]:
-            return [jax.tree.map(np.asarray, program(p, self._arrays)) for p in (points, twins)]
+            return [jax.tree.map(np.asarray, program(self._constants, p)) for p in (points, twins)]
 
-        values, nearby = stoppable(evaluate, may_be_slow=True, calls_host=self._setup.calls_host)
+        values, nearby = stoppable(evaluate, may_be_slow=True, host_calls=self._host_calls)
         return {name: _summed(values[name], nearby[name]) for name in values}
 
 
@@ -89,6 +93,8 @@ def _environment() -> str:
 @np.errstate(all="ignore")
 def _summed(values: np.ndarray, nearby: np.ndarray) -> dict[str, Any]:
     """Long arrays are reduced to a few sums for each point, weighted so that order counts."""
+    if values.dtype.kind == "c":
+        values, nearby = (np.stack([array.real, array.imag], -1) for array in (values, nearby))
     size = values[0].size
     edges = np.unique(np.arange(_MOST_SUMS) * size // _MOST_SUMS)[:size]
     weights = 1 + np.arange(size) * 0.6180339887 % 1
@@ -121,23 +127,33 @@ def _change(before: dict[str, Any], now: dict[str, Any], ulps: int) -> str:
     return f"{new[changed][0]:.8g} where it gave {old[changed][0]:.8g}"
 
 
-def _compile(setup: Setup, shapes: Point, arrays: list[Array]) -> Future[Callable[..., PyTree]]:
-    def at_one(point: Point, number: Array, arrays: list[Array]) -> dict[str, Array]:
-        target, key = setup.target(arrays), jax.random.key(number, impl="threefry2x32")
+def _at_one_point(setup: Setup) -> Traced:
+    model = setup.model
+
+    def values_at(data: PyTree, constants: PyTree, point: Point, number: Array) -> dict[str, Array]:
+        target, key = model.target(constants[0], data), jax.random.key(number, impl="threefry2x32")
         values = {"the model's log density": target.logdensity(point)}
-        extras = extras_function(setup.extras, setup.skeleton)(
-            setup.layout.unflatten(point), arrays
-        )
+        position = model.layout.unflatten(point)
+        extras = model.extras.graph(constants[1], position) if model.extras else {}
         for source, returned in (*extras.items(), *_drawn(setup.kernel, target, point, key, "")):
             values |= {f"{source} ({k})": value for k, value in named_leaves(returned).items()}
         return values
 
-    def at_all(points: Point, arrays: list[Array]) -> dict[str, Array]:
-        numbers = jnp.arange(_POINTS, dtype=jnp.uint32)
-        return dict(jax.lax.map(lambda x: at_one(x[0], x[1], arrays), (points, numbers)))
+    constants = model.density.constants, model.extras and model.extras.constants
+    data = model.data if setup.traced_kernel else Data(None)
+    with model.host_calls.collecting():
+        return data.trace_with(values_at, constants, model.layout.point_shapes(), np.uint32(0))
 
-    many = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_POINTS, *a.shape), a.dtype), shapes)
-    lowered = jax.jit(at_all).lower(many, shapes_of(arrays))
+
+def _compile(traced: Traced, setup: Setup) -> Future[Callable[..., PyTree]]:
+    def at_all(constants: list[Array], points: Point) -> dict[str, Array]:
+        numbers = jnp.arange(_POINTS, dtype=jnp.uint32)
+        return dict(jax.lax.map(lambda own: traced.graph(constants, *own), (points, numbers)))
+
+    many = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((_POINTS, *a.shape), a.dtype), setup.layout.point_shapes()
+    )
+    lowered = jax.jit(at_all).lower(shapes_of(traced.constants), many)
     # Unoptimised code compiles quickest, and rounds alike on every processor.
     quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
     return in_background(lambda: lowered.compile(quick))

@@ -1,7 +1,7 @@
 """Chains that sum a function as they go, so that no state has to be recorded."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ import numpy as np
 from jmcmc.burnin.schedule import Schedule
 from jmcmc.comparison.problem import Problem
 from jmcmc.coupling.lanes import advance, lane_count, start_lanes, take
-from jmcmc.coupling.sums import Quantity, Sum, flat_values
+from jmcmc.coupling.sums import Sum
 from jmcmc.kernels.base import State, Tally
 from jmcmc.model.arrays import Array, PyTree
-from jmcmc.model.identity import Recent, identify
+from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Point
 from jmcmc.runners.core import Stepper
 from jmcmc.runners.setup import Setup
 from jmcmc.runners.window import Window
+from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.traced import Traced
 
 
 class Lane(NamedTuple):
@@ -35,20 +37,25 @@ class Summing:
     """The process that ``sample`` runs, with a sum beside it."""
 
     setup: Setup
-    f: Quantity
-    programs: Recent[Any] = field(default_factory=lambda: Recent(16))
+    f: Traced
+
+    @property
+    def programs(self) -> Recent[Any]:
+        key = "sums", self.f.graph.key
+        programs: Recent[Any] = self.setup.programs.get(key, lambda: Recent(16))
+        return programs
 
     @property
     def workspace(self) -> int:
         return self.setup.workspace
 
     @property
-    def calls_host(self) -> bool:
-        return self.setup.calls_host
+    def host_calls(self) -> HostCalls | None:
+        return self.setup.host_calls
 
     def start(self, point: Point, shared: PyTree) -> tuple[Lane, Tally]:
         state, tally = self.setup.start(point, shared)
-        total, zero = Sum.zero(flat_values(self.f, self.setup.layout, point)), jnp.int32(0)
+        total, zero = Sum.zero(self.f.graph(shared[1]["f"], point)), jnp.int32(0)
         return Lane(state, zero, zero, zero, total), tally
 
     def stepper(self, shared: PyTree) -> Stepper:
@@ -56,7 +63,7 @@ class Summing:
 
         def transition(lane: Lane, noise: PyTree) -> tuple[Lane, Tally]:
             state, tally = plain.transition(lane.state, noise)
-            clock, values = lane.clock + 1, flat_values(self.f, self.setup.layout, state.position)
+            clock, values = lane.clock + 1, self.f.graph(shared[1]["f"], state.position)
             term = jnp.where((clock >= lane.first) & (clock <= lane.last), values, 0)
             return lane._replace(state=state, clock=clock, total=lane.total.plus(term)), tally
 
@@ -68,9 +75,8 @@ class Batch:
 
     def __init__(self, problem: Problem, points: Point, words: Array) -> None:
         setup, f = problem.prepared.setup, problem.f
-        process = setup.programs.get(("sums", identify(f)), lambda: Summing(setup, f))
-        self.size, self._arrays = lane_count(points), problem.prepared.arrays
-        shared = (problem.prepared.initial_tuning(), self._arrays)
+        process, self.size = Summing(setup, f), lane_count(points)
+        shared = (problem.prepared.initial_tuning(), setup.constants | {"f": f.constants})
         self._ensemble = start_lanes(process, points, shared, words, problem.devices)
         self._began = time.perf_counter()
 
@@ -97,7 +103,7 @@ class Batch:
         return np.asarray(self._ensemble.states.total.value()[:, : self.size])
 
     def tune(self, tuning: PyTree) -> None:
-        self._ensemble.share((tuning, self._arrays))
+        self._ensemble.tune(tuning)
 
     def keep(self, chains: Any, first: Any, last: Any) -> None:
         """Begin these chains' sums afresh, for steps that are yet to come."""

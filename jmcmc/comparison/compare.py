@@ -17,15 +17,17 @@ from jmcmc.coupling.sums import Quantity
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import Array
+from jmcmc.model.model import Function
 from jmcmc.model.numpyro_model import NumPyroModel
-from jmcmc.runners.setup import Function
 from jmcmc.streams import seed_words, side_seed
+from jmcmc.tracing.settings import host_settings
 
 _MOST_VALUES = 2**26
 _REFERENCE_CHAINS = 256
 _LEAST_REFERENCE_STEPS = 4000
 
 
+@host_settings()
 def compare(
     logdensity: Function | NumPyroModel | None,
     init: Any = None,
@@ -75,7 +77,7 @@ def compare(
         with _named(name):
             strategy.check(problem, budget)
 
-    outcomes, notes = {}, []
+    outcomes, notes = {}, problem.losses
     for number, (name, strategy) in enumerate(strategies.items(), 2):
         with _named(name):
             outcomes[name] = _run(strategy, problem, budget, replicates, side_seed(words, number))
@@ -92,7 +94,7 @@ def compare(
             for note in _doubts(reference)
         ]
     for note in notes:
-        warnings.warn(note, SamplingWarning, stacklevel=2)
+        warnings.warn(note, SamplingWarning, stacklevel=3)
     return Comparison(
         problem, outcomes, budget, exact, error, truth is None, notes, side_seed(words, 1)
     )

@@ -13,13 +13,15 @@ from jmcmc.coupling.pairs import MOST_STEPS
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import Array
+from jmcmc.model.model import Function
 from jmcmc.model.numpyro_model import NumPyroModel
-from jmcmc.runners.setup import Function
 from jmcmc.streams import seed_words, side_seed
+from jmcmc.tracing.settings import host_settings
 
 _TUNING_CHAINS = 128
 
 
+@host_settings()
 def mixing_bound(
     logdensity: Function | NumPyroModel,
     init: Any = None,
@@ -57,9 +59,11 @@ def mixing_bound(
     coupler_for(problem.prepared.kernel)
     fixed, doubts = tuned_aside(problem, side_seed(words, 0))
     bound = bound_of(fixed, side_seed(words, 1), pairs=pairs, lag=lag, max_steps=max_steps)
-    bound = replace(bound, tuned=problem.needs_tuning, warnings=doubts + bound.warnings)
+    bound = replace(
+        bound, tuned=problem.needs_tuning, warnings=problem.losses + doubts + bound.warnings
+    )
     for message in bound.warnings:
-        warnings.warn(message, SamplingWarning, stacklevel=2)
+        warnings.warn(message, SamplingWarning, stacklevel=3)
     return bound
 
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jmcmc.coupling.lanes import draw_from, lane_count, rounded_up, take
-from jmcmc.model.arrays import Array, PyTree, as_arrays
+from jmcmc.model.arrays import Array, PyTree, as_position, signature
 from jmcmc.model.layout import Point
-from jmcmc.model.starts import PerChain, Starts, choose_starts
+from jmcmc.model.starts import PerChain, Starts, choose_starts, draws_starts
 from jmcmc.runners.launch import launch
 from jmcmc.runners.setup import Prepared
 
@@ -23,7 +23,7 @@ def listed_starts(init: Any, words: Array = _NO_SEED) -> Starts:
     """All the starts of a ``PerChain``, or else one start."""
     count = 1
     if isinstance(init, PerChain):
-        shapes = [leaf.shape for leaf in jax.tree.leaves(as_arrays(init.positions, "init"))]
+        shapes = [leaf.shape for leaf in jax.tree.leaves(as_position(init.positions, "init"))]
         count = next((shape[0] for shape in shapes if shape and shape[0]), 1)
     return choose_starts(init, count, 0.0, 1, words)
 
@@ -41,7 +41,7 @@ class Origin:
         """Independent starts. Those of a ``PerChain`` are drawn from, with replacement."""
         if self.reached is not None:
             return draw_from(self.reached, count, words)
-        if callable(self.init):
+        if draws_starts(self.init):
             # Each new number of starts would compile the function again.
             starts = choose_starts(self.init, rounded_up(count), 0.0, 1, words)
             return take(self._checked(starts), slice(count))
@@ -65,7 +65,7 @@ class Origin:
         return Starts(None, np.arange(chains) // sharing, 0.0).superchains()
 
     def _lists(self, count: int) -> bool:
-        return not callable(self.init) and lane_count(self._listed) == count
+        return not draws_starts(self.init) and lane_count(self._listed) == count
 
     @cached_property
     def _listed(self) -> Point:
@@ -75,14 +75,22 @@ class Origin:
         return launch(self.prepared.setup, starts, range(len(starts.origins)), _NO_SEED, self._look)
 
     def _look(self, points: Point) -> PyTree:
-        setup, shared = self.prepared.setup, (self.prepared.initial_tuning(), self.prepared.arrays)
+        setup = self.prepared.setup
+        shared = self.prepared.initial_tuning(), setup.constants
 
         def record(point: Point, shared: PyTree) -> PyTree:
             return setup.record(setup.start(point, shared)[0])
 
-        look = setup.programs.get(Origin, lambda: jax.jit(jax.vmap(record, (-1, None), -1)))
         count = lane_count(points)
         width = min(max(_CHECK_BYTES // max(setup.workspace, 1), 1), _WIDEST_CHECK)
         blocks = np.arange(-(-count // width) * width).clip(max=count - 1).reshape(-1, width)
+        look = setup.programs.get(
+            (Origin, signature(shared)),
+            lambda: (
+                jax.jit(jax.vmap(record, (-1, None), -1))
+                .lower(take(points, blocks[0]), shared)
+                .compile()
+            ),
+        )
         records = [look(take(points, block), shared) for block in blocks]
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *records)

@@ -1,6 +1,5 @@
 """What ``compare`` and ``mixing_bound`` work on: a checked model, its starts and a quantity."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,31 +9,32 @@ import numpy as np
 
 from jmcmc.adaptation.tuner import Tuner
 from jmcmc.comparison.origin import Origin, listed_starts
-from jmcmc.coupling.sums import Quantity, evaluate
+from jmcmc.coupling.sums import Quantity, trace_quantity
 from jmcmc.job.problem import pose
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.model import Function
 from jmcmc.model.names import BARE_NAME, named_leaves, scalar_names
 from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.model.starts import PerChain
 from jmcmc.runners.placement import choose_devices
-from jmcmc.runners.setup import Function, Prepared
+from jmcmc.runners.setup import Prepared
+from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.traced import Traced
 
 # The default kernel is the one that ``sample`` gives this many chains.
 _CHAINS = 128
-
-
-def position_itself(position: PyTree) -> PyTree:
-    return position
 
 
 @dataclass(frozen=True)
 class Problem:
     prepared: Prepared
     origin: Origin
-    f: Quantity
+    # From a Point to every scalar that the user's f returns; their arrangement, and their labels.
+    f: Traced
+    shapes: PyTree
+    names: list[str]
     devices: tuple[Any, ...]
-    prepare_with: Callable[[Kernel], Prepared]
 
     @classmethod
     def of(
@@ -52,48 +52,34 @@ class Problem:
             raise TypeError(
                 f"f must be a function of one position, such as lambda x: x; got {f!r}."
             )
+        refuse_tracers(getattr(init, "positions", init), kernel, words, data)
+        example = init
+        if isinstance(init, PerChain):
+            example = listed_starts(init).example
+        model = {"data": data, "constraints": constraints}
+        prepared = pose(logdensity, example, kernel, chains=_CHAINS, words=words, **model).prepared
         if isinstance(logdensity, NumPyroModel):
-            sites = logdensity.current()
-            init, f = sites.whole_init(init), sites.seeing_sites(f)
-        example = listed_starts(init).example if isinstance(init, PerChain) else init
+            init, f = logdensity.whole_init(init), logdensity.seeing_sites(f)
+        quantity, shapes = trace_quantity(f or (lambda position: position), prepared.setup.layout)
+        bare = f is not None and hasattr(shapes, "shape")
+        names = [
+            label
+            for name, leaf in named_leaves(shapes).items()
+            for label in scalar_names("f" if bare and name == BARE_NAME else name, leaf.shape)
+        ]
+        return cls(prepared, Origin(prepared, init), quantity, shapes, names, choose_devices(None))
 
-        def posed(kernel: Kernel | None) -> Any:
-            model = {"data": data, "constraints": constraints}
-            return pose(logdensity, example, kernel, chains=_CHAINS, words=words, **model)
-
-        first = posed(kernel)
-        origin = Origin(first.prepared, init)
-        f, devices = f or position_itself, choose_devices(None)
-        return cls(first.prepared, origin, f, devices, lambda kernel: posed(kernel).prepared)
+    @property
+    def losses(self) -> list[str]:
+        """What the data lost on its way into JAX."""
+        return [loss.message for loss in self.prepared.setup.model.losses]
 
     def with_kernel(self, kernel: Kernel) -> "Problem":
-        return replace(self, prepared=self.prepare_with(kernel))
+        return replace(self, prepared=self.prepared.with_kernel(kernel))
 
     @cached_property
     def needs_tuning(self) -> bool:
         return Tuner(self.prepared.kernel, self.prepared.setup.layout, _CHAINS).is_needed
-
-    @cached_property
-    def shapes(self) -> PyTree:
-        """The shapes of what ``f`` returns."""
-        layout = self.prepared.setup.layout
-        shapes = jax.eval_shape(lambda position: evaluate(self.f, position), layout.shapes())
-        leaves = jax.tree.leaves(shapes)
-        if not sum(leaf.size for leaf in leaves) or any(leaf.dtype.kind == "c" for leaf in leaves):
-            raise TypeError(
-                f"f must return a real number, or an array or dict of them; got {shapes}."
-            )
-        return shapes
-
-    @cached_property
-    def names(self) -> list[str]:
-        """A label for each scalar that ``f`` returns."""
-        bare = self.f is not position_itself and hasattr(self.shapes, "shape")
-        return [
-            label
-            for name, leaf in named_leaves(self.shapes).items()
-            for label in scalar_names("f" if bare and name == BARE_NAME else name, leaf.shape)
-        ]
 
     def flatten_truth(self, truth: Any) -> np.ndarray:
         """One float for each of ``names``."""

@@ -6,7 +6,7 @@ is the first such t at which they are equal.
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,14 +14,16 @@ import numpy as np
 
 from jmcmc.coupling.kernels import coupler_for, equal, frozen
 from jmcmc.coupling.lanes import advance, lane_count, start_lanes, take
-from jmcmc.coupling.sums import Quantity, Sum, flat_values
+from jmcmc.coupling.sums import Sum
 from jmcmc.kernels.base import State, Tally
 from jmcmc.model.arrays import Array, PyTree, select
-from jmcmc.model.identity import Recent, identify
+from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Point
 from jmcmc.results.cost import Work
 from jmcmc.runners.core import Stepper
 from jmcmc.runners.setup import Prepared, Setup
+from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.traced import Traced
 
 # A step's number is an int32 on the device, and a lag and a wait are added.
 MOST_STEPS = 2**29
@@ -98,44 +100,48 @@ class Pairs:
     """The process of one pair. It starts from ``(X's point, Y's point, plan)``."""
 
     setup: Setup
-    f: Quantity | None
-    programs: Recent[Any] = field(default_factory=lambda: Recent(16))
+    f: Traced | None
 
-    @classmethod
-    def of(cls, setup: Setup, f: Quantity | None = None) -> "Pairs":
-        coupler_for(setup.kernel)
-        pairs: Pairs = setup.programs.get(("pairs", identify(f)), lambda: cls(setup, f))
-        return pairs
+    @property
+    def programs(self) -> Recent[Any]:
+        key = "pairs", self.f and self.f.graph.key
+        programs: Recent[Any] = self.setup.programs.get(key, lambda: Recent(16))
+        return programs
 
     @property
     def workspace(self) -> int:
         return 2 * self.setup.workspace
 
     @property
-    def calls_host(self) -> bool:
-        return self.setup.calls_host
+    def host_calls(self) -> HostCalls | None:
+        return self.setup.host_calls
 
     def start(self, inputs: tuple[Point, Point, Plan], shared: PyTree) -> tuple[Pair, Tally]:
         (x, x_tally), (y, y_tally) = (self.setup.start(point, shared) for point in inputs[:2])
-        total = self.f and Sum.zero(self._values(x))
+        total = Sum.zero(self.f.graph(shared[1]["f"], x.position)) if self.f else None
         zero = jnp.int32(0)
         return Pair(x, y, inputs[2], zero, zero, jnp.asarray(False), total), x_tally.plus(y_tally)
 
     def stepper(self, shared: PyTree) -> Stepper:
-        tuning, arrays = shared
-        target, coupler = self.setup.target(arrays), coupler_for(self.setup.kernel)
+        tuning, constants = shared
+        kernel, target = self.setup.kernel_and_target(constants)
+        coupler = coupler_for(self.setup.kernel)
+        stepping = replace(coupler, kernel=kernel)
 
         def transition(pair: Pair, noise: PyTree) -> tuple[Pair, Tally]:
             plan, clock = pair.plan, pair.clock + 1
             tuned = (state._replace(tuning=tuning) for state in pair[:2])
-            stepped = coupler.step(target, *tuned, noise)  # type: ignore[call-arg]
+            stepped = stepping.step(target, *tuned, noise)  # type: ignore[call-arg]
             x, y = (state._replace(tuning=None) for state in stepped[:2])
             y = select(clock > plan.lag, y, pair.y)
             waiting = (pair.met_at == 0) & (clock <= plan.lag + plan.patience)
             coupled = waiting & (clock > plan.lag)
             met_at = jnp.where(coupled & stepped.met, clock, pair.met_at)
             moved = pair.moved | (waiting & ~equal(x, pair.x))
-            total = pair.total and pair.total.plus(self._term(x, y, clock, plan, met_at == 0))
+            total = pair.total
+            if self.f and total:
+                at_x, at_y = (self.f.graph(constants["f"], state.position) for state in (x, y))
+                total = total.plus(_term(at_x, at_y, clock, plan, met_at == 0))
             # Lanes keep stepping after their pair is done; that work is no part of its cost.
             needed = waiting | (clock <= plan.last)
             counts = zip(stepped.x_tally, stepped.y_tally, strict=True)
@@ -144,14 +150,11 @@ class Pairs:
 
         return Stepper(coupler.noise(self.setup.layout), transition, lambda pair: pair.met_at)
 
-    def _values(self, state: State) -> Array:
-        assert self.f is not None
-        return flat_values(self.f, self.setup.layout, state.position)
 
-    def _term(self, x: State, y: State, clock: Array, plan: Plan, apart: Array) -> Array:
-        value, weight = self._values(x), correction_weight(clock, plan)
-        average = jnp.where((clock >= plan.first) & (clock <= plan.last), value, 0)
-        return average + jnp.where(apart & (weight > 0), weight * (value - self._values(y)), 0)
+def _term(at_x: Array, at_y: Array, clock: Array, plan: Plan, apart: Array) -> Array:
+    weight = correction_weight(clock, plan)
+    average = jnp.where((clock >= plan.first) & (clock <= plan.last), at_x, 0)
+    return average + jnp.where(apart & (weight > 0), weight * (at_x - at_y), 0)
 
 
 def _counted(x_steps: Array, x_count: Any, y_steps: Array, y_count: Any) -> Any:
@@ -167,13 +170,13 @@ def run_pairs(
     plan: Plan,
     words: Array,
     devices: Sequence[Any],
-    f: Quantity | None = None,
+    f: Traced | None = None,
 ) -> Meetings:
     """Run pairs until each has met or is given up. ``starts`` have the pair axis last."""
     count = lane_count(starts)
     plan = Plan(*(np.broadcast_to(setting, count).astype(np.int32) for setting in plan))
-    shared = (frozen(tuning), prepared.arrays)
-    process = Pairs.of(prepared.setup, f)
+    shared = (frozen(tuning), prepared.setup.constants | {"f": f and f.constants})
+    process = Pairs(prepared.setup, f)
     ensemble = start_lanes(process, (*starts, plan), shared, words, devices, _FEWEST_LANES)
     began = time.perf_counter()
     stop = int(max(plan.last.max(), plan.lag.max() + 1))

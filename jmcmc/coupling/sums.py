@@ -1,15 +1,16 @@
 """Sums of a user's function along a chain, kept on the device."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.model.arrays import Array, PyTree, default_float
+from jmcmc.model.arrays import Array, PyTree, default_float, shapes_of
 from jmcmc.model.layout import Layout, Point
-from jmcmc.model.tracing import explained
+from jmcmc.tracing.errors import explained
+from jmcmc.tracing.traced import Traced, trace
 
 Quantity = Callable[[PyTree], PyTree]
 
@@ -35,12 +36,20 @@ class Sum(NamedTuple):
             return np.asarray(self.total, np.float64) - self.excess
 
 
-def evaluate(f: Quantity, position: PyTree) -> PyTree:
-    with explained("f"):
-        return jax.tree.map(jnp.asarray, f(position))
+def trace_quantity(f: Quantity, layout: Layout) -> tuple[Traced, PyTree]:
+    """``f`` as a function from a Point to one vector of floats, and the shapes that it returns."""
+    returned = []
 
+    def flat(point: Point) -> Array:
+        position = layout.unflatten(point)
+        with explained("f"):
+            values = jax.tree.map(jnp.asarray, f(position))
+        returned.append(shapes_of(values))
+        leaves = jax.tree.leaves(values)
+        if not sum(leaf.size for leaf in leaves) or any(map(jnp.iscomplexobj, leaves)):
+            raise TypeError(
+                f"f must return a real number, or an array or dict of them; got {returned[0]}."
+            )
+        return jnp.concatenate([leaf.astype(default_float()).ravel() for leaf in leaves])
 
-def flat_values(f: Quantity, layout: Layout, point: Point) -> Any:
-    """Everything that ``f`` returns at a point, as one vector of floats."""
-    leaves = jax.tree.leaves(evaluate(f, layout.unflatten(point)))
-    return jnp.concatenate([leaf.astype(default_float()).ravel() for leaf in leaves])
+    return trace(flat, layout.point_shapes()), returned[0]

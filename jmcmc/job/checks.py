@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jmcmc.burnin.schedule import Schedule
-from jmcmc.diagnostics import forgetting
+from jmcmc.diagnostics import divergences, forgetting
 from jmcmc.errors import some
-from jmcmc.job.evidence import Evidence
+from jmcmc.job.evidence import DIVERGED, Evidence
 from jmcmc.kernels.random_walk import RandomWalk
+from jmcmc.model.losses import TURN_ON_X64
 
 _FALSE_ALARMS = 1e-4
 _LEAST_SHIFT = 0.1
+_MOST_RANKED = 4096
 _LARGEST_FLOAT32_DENSITY = 1e5
-_X64 = 'Turn on float64 with jax.config.update("jax_enable_x64", True) before sampling.'
 _TOO_SHORT = (
     'burn-in was too short, or the target may be improper. Lengthen it, or use burn_in="auto", '
     "and check that every parameter has a proper posterior."
@@ -31,7 +32,7 @@ def findings(schedule: Schedule, evidence: Evidence, thin: int, invalid: int) ->
     found = [*_burn_in(schedule), *_invalid(invalid)]
     if evidence.count:
         with np.errstate(all="ignore"):
-            found += [*_precision(schedule, evidence), *_trajectories(evidence)]
+            found += [*_precision(schedule, evidence), *_trajectories(schedule, evidence)]
             found += [*_movement(schedule, evidence, thin), *_acceptance(schedule, evidence)]
     return found
 
@@ -47,6 +48,13 @@ def _burn_in(schedule: Schedule) -> Iterator[Finding]:
         )
     elif runaway := schedule.runaway():
         yield Finding(f"In burn-in {runaway}. Give every parameter a proper prior.", grave=True)
+    if state.restarted is not None and state.converged is None:
+        yield Finding(
+            f"Tuning restarted {state.restarted.sum():,} of {len(state.restarted):,} chains, which "
+            "lay far below the others in log density, from the best chains' positions. Their "
+            "burn-in was therefore not a plain one. Start them nearer the bulk, or give the kernel "
+            "all its settings to have none restarted."
+        )
 
 
 def _invalid(count: int) -> Iterator[Finding]:
@@ -65,31 +73,53 @@ def _precision(schedule: Schedule, evidence: Evidence) -> Iterator[Finding]:
     if (size := np.median(abs(values[-1, -1]))) > _LARGEST_FLOAT32_DENSITY:
         yield Finding(
             f"The log density is about {size:.2g} in size, where float32 rounds it to "
-            f"{np.spacing(np.float32(size)):.2g} and distorts acceptance. {_X64}",
+            f"{np.spacing(np.float32(size)):.2g} and distorts acceptance. {TURN_ON_X64}",
             grave=size > 10 * _LARGEST_FLOAT32_DENSITY,
         )
     real = values[:, : layout.size].astype(np.float64)
     spread = real.std((0, 2))
     coarse = (spread > 0) & (spread < 16 * np.spacing(abs(real).max((0, 2)).astype(np.float32)))
     if names := [name for name, flag in zip(layout.free_names(), coarse, strict=False) if flag]:
-        yield Finding(f"float32 is too coarse for the spread of {some(names)}. {_X64}", grave=True)
+        yield Finding(
+            f"float32 is too coarse for the spread of {some(names)}. {TURN_ON_X64}", grave=True
+        )
 
 
-def _trajectories(evidence: Evidence) -> Iterator[Finding]:
+def _trajectories(schedule: Schedule, evidence: Evidence) -> Iterator[Finding]:
     totals = evidence.totals
     if (diverging := totals.get("diverging", np.zeros(1))).any():
         share = diverging.mean() / evidence.count
+        end = _where_divergences_gather(schedule, evidence)
+        effect = (
+            f"They gather at {end}, so that tail is" if end else "A region of high curvature may be"
+        )
         yield Finding(
-            f"{diverging.sum():,.0f} draws ({share:.2%}) ended a divergent trajectory, so a region "
-            "of high curvature may be missed. Try target_acceptance=0.99, a smaller step_size, "
-            "constraints= for bounded parameters, or a non-centred form of the model.",
-            grave=share > 0.002,
+            f"{diverging.sum():,.0f} draws ({share:.2%}) ended a divergent trajectory. {effect} "
+            "missed. Try target_acceptance=0.99, a smaller step_size, constraints= for bounded "
+            "parameters, or a non-centred form of the model.",
+            grave=share > 0.002 or bool(end),
         )
     if (share := totals.get("reached_max_treedepth", np.zeros(1)).mean() / evidence.count) > 0.01:
         yield Finding(
             f"{share:.0%} of draws reached the maximum tree depth, which slows mixing. "
             "Raise max_depth, lengthen burn-in, or rescale the model."
         )
+
+
+def _where_divergences_gather(schedule: Schedule, evidence: Evidence) -> str:
+    layout, failed = schedule.scene.prepared.setup.layout, evidence.grades > 0
+    diverged = evidence.grades[failed] == DIVERGED
+    if not diverged.any():
+        return ""
+    draws = evidence.values[:, : layout.size].transpose(0, 2, 1).reshape(-1, layout.size)
+    draws = draws[:: len(draws) // _MOST_RANKED | 1]
+    end = divergences.gathering(evidence.failures.transpose(0, 2, 1)[failed], diverged, draws)
+    if end is None:
+        return ""
+    # The free value falls as a parameter with only an upper bound rises.
+    leaves = [leaf for leaf in layout.leaves if leaf.part == 0 for _ in range(leaf.size)]
+    is_upper = end.is_upper != (getattr(leaves[end.scalar].constraint, "low", 0) == -np.inf)
+    return f"the {'upper' if is_upper else 'lower'} end of {schedule.scene.names[end.scalar]}"
 
 
 def _acceptance(schedule: Schedule, evidence: Evidence) -> Iterator[Finding]:

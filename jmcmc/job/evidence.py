@@ -11,6 +11,10 @@ from jmcmc.model.layout import Layout
 
 _MOST_VALUES = 2**23
 _TOTALLED = ("acceptance_rate", "diverging", "reached_max_treedepth")
+# The grades of a failed trajectory, and the acceptance probability under which it is hopeless.
+HOPELESS, DIVERGED = 1, 2
+_LEAST_HOPE = 0.01
+_LEAST_FAILURES_KEPT = 64
 
 
 @dataclass
@@ -19,10 +23,15 @@ class Evidence:
 
     ``snapshots`` is ``(snapshot, scalar, chain)``: the free values, then the log density. When it
     is full, every other snapshot is dropped and the stride doubles.
+
+    ``failures`` is ``(slot, real value, chain)``: where a chain last stood after a failure of the
+    worst grade, among the draws whose number falls to that slot. ``grades`` is 0 for none.
     """
 
     snapshots: np.ndarray
     totals: dict[str, np.ndarray]
+    failures: np.ndarray
+    grades: np.ndarray
     stride: int = 1
     count: int = 0
 
@@ -33,7 +42,10 @@ class Evidence:
         dtype = np.float64 if layout.whole_size else record["logdensity"].dtype
         names = [name for name in record["stats"] if name.endswith(_TOTALLED)]
         totals = {name: np.zeros(chains) for name in names}
-        return cls(np.zeros((room, size, chains), dtype), totals)
+        slots = -(-_LEAST_FAILURES_KEPT // all_chains) if "diverging" in totals else 0
+        failures = np.zeros((slots, layout.size, chains), layout.dtype)
+        grades = np.zeros((slots, chains), np.int8)
+        return cls(np.zeros((room, size, chains), dtype), totals, failures, grades)
 
     @property
     def values(self) -> np.ndarray:
@@ -44,7 +56,10 @@ class Evidence:
 
     def draft(self) -> "Evidence":
         """A copy to write a round in. Dropping it leaves this as it was, up to ``count``."""
-        return replace(self, totals={name: total.copy() for name, total in self.totals.items()})
+        totals = {name: total.copy() for name, total in self.totals.items()}
+        return replace(
+            self, totals=totals, failures=self.failures.copy(), grades=self.grades.copy()
+        )
 
     def restored(self, stored: dict[str, Any]) -> "Evidence":
         """From stored fields, whose ``snapshots`` are only those that had been taken."""
@@ -69,3 +84,19 @@ class Evidence:
         parts = [part for part in records["point"] if part is not None]
         parts = [part[skipped :: self.stride] for part in (*parts, records["logdensity"][:, None])]
         self.snapshots[-slot : len(parts[0]) - slot, :, chains] = np.concatenate(parts, axis=1)
+        if len(self.grades):
+            self._note_failures(self.count + first, chains, records)
+
+    def _note_failures(self, first: int, chains: slice, records: PyTree) -> None:
+        stats = records["stats"]
+        # Those of the members with trajectories, where a kernel has several.
+        labels = [name.removesuffix("energy") for name in stats if name.endswith("energy")]
+        hopeless = np.any([stats[f"{label}acceptance_rate"] < _LEAST_HOPE for label in labels], 0)
+        for grade, failed in ((HOPELESS, hopeless), (DIVERGED, stats["diverging"])):
+            draw, lane = np.nonzero(failed)
+            slot, chain = (first + draw) % len(self.grades), chains.start + lane
+            worse = self.grades[slot, chain] <= grade
+            draw, lane, slot, chain = (index[worse] for index in (draw, lane, slot, chain))
+            # Of repeated indices NumPy keeps the last, which is the latest draw.
+            self.failures[slot, :, chain] = records["point"].real[draw, :, lane]
+            self.grades[slot, chain] = grade

@@ -37,9 +37,8 @@ class Job:
         superchains = problem.starts.superchains()
         kept_steps = request.draws * request.thin
         scene = Scene(prepared, request.chains, kept_steps, words, superchains, devices)
-        self.schedule = Schedule(request.burn_in, scene)
-        self._arrays = prepared.arrays
-        shared = (self.schedule.tuning(), prepared.arrays)
+        self.schedule = Schedule(request.burn_in, scene, frees_stranded=True)
+        shared = (self.schedule.tuning(), prepared.setup.constants)
         self.ensemble = Ensemble(
             prepared.setup, problem.point_shapes, shared, self.hosts.own, words, devices
         )
@@ -128,8 +127,7 @@ class Job:
             self._seek_ess(self.min_ess)
 
     def share_tuning(self) -> None:
-        if self.schedule.tuner.is_needed:
-            self.ensemble.share((self.schedule.tuning(), self._arrays))
+        self.ensemble.tune(self.schedule.tuning())
 
     def _start(self) -> None:
         ensemble, problem = self.ensemble.fork(), self.problem

@@ -14,6 +14,7 @@ from jmcmc.job.disk_store import DiskStore
 from jmcmc.job.hosts import Hosts
 from jmcmc.job.job import Job
 from jmcmc.job.snapshot import restore, snapshot
+from jmcmc.model.model import Model
 
 SECONDS_BETWEEN_SAVES = 2.0
 # A large state is saved less often, so that saving takes at most this share of the time.
@@ -43,18 +44,18 @@ class Keeper:
         self._job, folder = job, self._folder
         if self.identity is not None:
             self._refuse(differences(self.identity["description"], description))
-        self._prober = Prober(job.problem.prepared, job.problem.point_shapes)
+        self._prober = Prober(job.problem.prepared.setup)
         if job.request.keep == "draws":
             job.kept = DiskStore(job.kept, folder, "kept")
             job.discarded = job.discarded and DiskStore(job.discarded, folder, "burn-in")
         if self.identity is None:
             asked = {"seed": job.request.plain_seed, "draws": job.request.draws}
             self._identity: dict[str, Any] = asked | {"description": description, "probes": []}
+            self._identity["exact_data"] = True
             job.awaited.append(self._prober.program)
         else:
             self._identity = self.identity
-            for probe in self.identity["probes"]:
-                self._refuse(self._prober.differences(probe))
+            self._check_functions(job.problem.prepared.setup.model)
             stored = folder.read(self._serial, ["sampler", "draws"])
             for label, store in self._stores().items():
                 store.restore(stored["draws"][label])
@@ -151,6 +152,18 @@ class Keeper:
                 f"host's part is missing: the {len(held)} hosts find the states {held}. {AFRESH}"
             )
         return max(common, default=0)
+
+    def _check_functions(self, model: Model) -> None:
+        def changes() -> list[str]:
+            found = map(self._prober.differences, self._identity["probes"])
+            return next(filter(None, found), [])
+
+        found = changes()
+        if found and model.host_calls.calls and not self._identity.get("exact_data"):
+            # This run's black boxes were given their data in JAX's types, so they must be again.
+            model.narrow_black_box_data()
+            found = changes()
+        self._refuse(found)
 
     def _refuse(self, found: list[str]) -> None:
         if found:

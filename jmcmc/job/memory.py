@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from jmcmc.model.starts import draws_starts
+
 # Below this nobody needs to ask the operating system.
 _SURELY_FITS = 2**27
 _MANY_CHAINS, _SLOW_TO_FILL = 2**16, 2**30
@@ -59,7 +61,7 @@ def require_room_for_starts(init: Any, chains: int, draws_in_memory: int) -> Non
     """A lower bound from ``init`` alone, so that nothing is made for each chain before it."""
     if chains < _MANY_CHAINS:
         return
-    if callable(init):
+    if draws_starts(init):
         # One that cannot be traced is called later, and reports its own faults then.
         with suppress(Exception):
             init = jax.eval_shape(lambda draw=init: draw(jax.random.key(0)))

@@ -10,17 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmcmc.errors import SamplingWarning
+from jmcmc.checkpoint.description import Description, describe_data, differences
+from jmcmc.errors import SamplingWarning, some
 from jmcmc.job.checks import Finding, findings
 from jmcmc.job.interrupt import interruptible, unstoppable
 from jmcmc.job.job import Job
 from jmcmc.job.progress import progress_bar
 from jmcmc.job.session import Session
-from jmcmc.model.arrays import default_float
+from jmcmc.model.data import Data
 from jmcmc.model.layout import Layout, Point
 from jmcmc.results.cost import Cost, Work
 from jmcmc.results.run import Run
 from jmcmc.runners.stopping import POLL_SECONDS, Stopped
+from jmcmc.tracing.settings import with_current_settings
 
 
 def complete(job: Job, session: Session, stacklevel: int = 3) -> Run:
@@ -100,13 +102,19 @@ def _as_run(job: Job, session: Session) -> Run:
     if schedule.tuner.is_needed and job.is_started:
         kernel = kernel.tuned(prepared.setup.layout, schedule.tuning(), job.ensemble.states.cache)
     discarded = job.discarded.fields(job.discarded.count) if job.discarded else {}
-    wide = default_float() == np.float64
+
+    data = _black_box_data(job)
 
     def extend(draws: int) -> Run:
+        if changed := differences(data, _black_box_data(job)):
+            raise ValueError(
+                f"The black box's data has been edited since this run: {some(changed, 3)}. More "
+                "draws would be of another posterior. Put it back, or call sample again."
+            )
         longer, own_session = job.fork(), copy.copy(session)
-        with jax.enable_x64(wide), own_session.opened():
+        with own_session.opened():
             own_session.take_up(longer, job.draws + draws, None)
-            return complete(longer, own_session, stacklevel=4)
+            return complete(longer, own_session, stacklevel=5)
 
     return Run(
         **job.problem.shown(job.kept.fields(job.draws)),
@@ -125,17 +133,25 @@ def _as_run(job: Job, session: Session) -> Run:
         burn_in_stats=discarded.get("stats"),
         settings=_settings(job),
         first_chain=job.hosts.own.start,
-        _continue=extend,
+        _continue=with_current_settings(extend),
     )
+
+
+def _black_box_data(job: Job) -> Description:
+    """A black box reads the user's own object, where every other function reads a copy."""
+    model = job.problem.prepared.setup.model
+    return describe_data(Data(model.data.given).in_arrays) if model.host_calls.calls else {}
 
 
 def _findings(job: Job) -> list[Finding]:
     own = job.evidence
     # While tuning, wild proposals overflow in sound models too.
     invalid = (job.ensemble.tally - job.tuning_tally)[2]
-    snapshots, totals, invalid = job.hosts.gather((own.values, own.totals, invalid))
-    evidence = dataclasses.replace(own, snapshots=snapshots, totals=totals)
+    fields = {name: getattr(own, name) for name in ("totals", "failures", "grades")}
+    fields, invalid = job.hosts.gather((fields | {"snapshots": own.values}, invalid))
+    evidence = dataclasses.replace(own, **fields)
     found = findings(job.schedule, evidence, job.request.thin, int(invalid.sum()))
+    found += [Finding(*loss) for loss in job.problem.prepared.setup.model.losses]
     if job.shortfall:
         found.append(Finding(job.shortfall))
     if not job.is_done:

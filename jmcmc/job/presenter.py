@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,10 +12,14 @@ import numpy as np
 from jmcmc.model.arrays import Array, PyTree, shapes_of
 from jmcmc.results.export import posterior_arrays
 from jmcmc.runners.placement import in_background
-from jmcmc.runners.setup import Prepared, extras_function
+from jmcmc.runners.setup import Prepared
+from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.traced import Traced
 
 _EXTRAS_BYTES = 2**24
 _LARGEST_BATCH = 1024
+
+_programs: Recent[Future[Callable[..., PyTree]]] = Recent()
 
 
 class Presenter:
@@ -26,19 +31,20 @@ class Presenter:
     def __init__(self, prepared: Prepared, record: PyTree, *, extras: bool) -> None:
         """``record`` gives the shapes of one chain's record."""
         setup = prepared.setup
-        self._layout, self._arrays = setup.layout, prepared.arrays
+        self._layout, traced = setup.layout, setup.model.extras
         stats = record["stats"] | {"lp": record["logdensity"]}
         self.shapes = {"draws": setup.layout.shapes(), "stats": stats}
         # The program for the extras, if there are any. It compiles during burn-in.
         self.programs: list[Future[Callable[..., PyTree]]] = []
-        if extras and setup.extras_survey is not None:
-            self.shapes |= setup.extras_survey.result
+        if extras and traced is not None:
+            self.shapes |= traced.graph.result
             posterior_arrays(self.shapes["draws"], self.shapes.get("derived"))
-            fitting = _EXTRAS_BYTES // max(setup.extras_survey.workspace, 1)
+            fitting = _EXTRAS_BYTES // max(traced.graph.workspace, 1)
             # One batch size, so that there is one program and no draw's values depend on chunking.
             self._batch = min(2 ** int(math.log2(max(fitting, 1))), _LARGEST_BATCH)
-            self.programs = [setup.programs.get("extras", lambda: _compile(prepared, self._batch))]
-            self._arrays = jax.device_put(prepared.arrays)
+            compile_ = partial(_compile, traced, self.shapes["draws"], self._batch)
+            self.programs = [_programs.get(traced.graph.key, compile_)]
+            self._constants = jax.device_put(traced.constants)
 
     @property
     def largest_piece(self) -> int:
@@ -64,7 +70,7 @@ class Presenter:
         batches = []
         for start in range(0, count, self._batch):
             index = np.minimum(np.arange(start, start + self._batch), count - 1)
-            batches.append(evaluate(jax.tree.map(lambda a, i=index: a[i], rows), self._arrays))
+            batches.append(evaluate(self._constants, jax.tree.map(lambda a, i=index: a[i], rows)))
 
         def join(*pieces: Array) -> Array:
             return np.concatenate(pieces)[:count].reshape(*leading, *pieces[0].shape[1:])
@@ -73,13 +79,10 @@ class Presenter:
         return joined
 
 
-def _compile(prepared: Prepared, batch: int) -> Future[Callable[..., PyTree]]:
-    setup = prepared.setup
-    positions = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct((batch, *leaf.shape), leaf.dtype), setup.layout.shapes()
-    )
-    function = jax.vmap(extras_function(setup.extras, setup.skeleton), (0, None))
-    return in_background(jax.jit(function).lower(positions, shapes_of(prepared.arrays)).compile)
+def _compile(extras: Traced, position: PyTree, batch: int) -> Future[Callable[..., PyTree]]:
+    rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct((batch, *a.shape), a.dtype), position)
+    function = jax.jit(jax.vmap(extras.graph, (None, 0)))
+    return in_background(function.lower(shapes_of(extras.constants), rows).compile)
 
 
 def bytes_of(shapes: Any) -> int:

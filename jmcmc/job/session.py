@@ -24,7 +24,7 @@ from jmcmc.job.hosts import Hosts
 from jmcmc.job.job import Job
 from jmcmc.job.keeper import Keeper
 from jmcmc.job.request import Request
-from jmcmc.model.starts import choose_starts
+from jmcmc.model.starts import choose_starts, draws_starts
 from jmcmc.streams import fresh_seed, seed_words
 
 _SETTINGS = ("chains", "burn_in", "thin", "jitter", "keep", "save_burn_in")
@@ -100,7 +100,7 @@ class Session:
         described: Description = {name: as_text(getattr(request, name)) for name in _SETTINGS}
         described |= {"seed": str(high << 32 | low), "the number of hosts": str(self.hosts.count)}
         described |= describe_model(job.problem.prepared)
-        drawn = callable(self._init)
+        drawn = draws_starts(self._init)
         if drawn:
             again = choose_starts(
                 self._init, request.chains, 0, request.chains_per_start, seed_words(request.seed)

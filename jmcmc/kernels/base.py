@@ -57,6 +57,8 @@ class Part(NamedTuple):
     kernel: "Kernel"
     layout: Layout
     columns: np.ndarray
+    # The probability that a transition runs this part.
+    chance: float = 1.0
 
 
 class Kernel:

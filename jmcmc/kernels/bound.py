@@ -11,9 +11,11 @@ from jmcmc.errors import some
 from jmcmc.kernels.base import Kernel, State, Tally
 from jmcmc.kernels.checks import check_function
 from jmcmc.kernels.noise import noise_from_key
-from jmcmc.model.arrays import Array, PyTree, as_arrays, is_float, select
+from jmcmc.model.arrays import Array, PyTree, as_position, is_float, select
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
+from jmcmc.tracing.settings import standard_promotion
+from jmcmc.tracing.traced import trace
 
 
 def layout_for(kernel: Kernel, position: PyTree, constraints: Any, data: PyTree) -> Layout:
@@ -55,8 +57,9 @@ class BoundKernel:
         if self.logdensity is not None:
             check_function("logdensity", self.logdensity, "position -> log density")
 
+    @standard_promotion()
     def init(self, position: PyTree) -> State:
-        position = as_arrays(position, "The position")
+        position = as_position(position, "The position")
         layout = layout_for(self.kernel, position, self.constraints, self.data)
         if self.logdensity is None:
             check_needs_no_density(self.kernel, layout)
@@ -65,9 +68,12 @@ class BoundKernel:
             jnp.asarray, (layout.flatten(position), self.kernel.initial_tuning(layout))
         )
         # Tracing sends constraints down their JAX path, which is the one that steps take.
-        state = jax.jit(lambda p, t: _outward(layout, self.kernel.start(target, p, t)[0]))
-        return state(point, tuning)
+        start = lambda *own: _outward(layout, self.kernel.start(target, *own)[0])
+        traced = trace(start, point, tuning)
+        state: State = jax.jit(lambda *own: traced.graph(*own))(traced.constants, point, tuning)
+        return state
 
+    @standard_promotion()
     def __call__(self, state: State, key: Array) -> State:
         return self.transition(state, noise_from_key(self.noise(state), key))[0]
 

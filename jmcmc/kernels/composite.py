@@ -63,10 +63,13 @@ class Composite(Kernel):
         }
 
     def parts(self, layout: Layout) -> Iterator[Part]:
-        for _, member, block in self._blocks(layout):
+        chances = self.chances()
+        for index, member, block in self._blocks(layout):
             for part in member.kernel.parts(block.layout):
                 yield part._replace(
-                    label=f"{member.label}.{part.label}", columns=block.columns()[part.columns]
+                    label=f"{member.label}.{part.label}",
+                    columns=block.columns()[part.columns],
+                    chance=part.chance * (chances[index] if chances else 1),
                 )
 
     def initial_tuning(self, layout: Layout) -> PyTree:
@@ -87,14 +90,20 @@ class Composite(Kernel):
             own, cache = member.kernel.blank(block.layout)
             stats |= _labelled(member, own)
             caches.append(cache)
-        return stats | _overall(stats, self.members()), caches
+        # After the members' caches comes the number of the one last chosen, if there is a choice.
+        chosen = [jnp.int32(-1)] if self.chances() else []
+        return stats | _overall(stats, self.members()), caches + chosen
 
     def observe(self, state: State) -> list[dict[str, Array]]:
-        return [
-            observed
-            for index, member in enumerate(self.members())
-            for observed in member.kernel.observe(_member_state(state, index, member, None))
-        ]
+        """A member that was not chosen still shows its last step, so ``taken`` tells them apart."""
+        everything = []
+        for index, member in enumerate(self.members()):
+            for observed in member.kernel.observe(_member_state(state, index, member, None)):
+                taken = {}
+                if observed and self.chances():
+                    taken["taken"] = observed.get("taken", True) & (state.cache[-1] == index)
+                everything.append(observed | taken)
+        return everything
 
     def noise(self, layout: Layout) -> PyTree:
         choice = None if self.chances() is None else Noise("uniform", (), layout.dtype)
@@ -151,6 +160,7 @@ class Composite(Kernel):
         chosen = jnp.sum(choice * thresholds[-1] > thresholds[:-1])
         branches = [partial(branch, index) for index in range(len(blocks))]
         state, tally = jax.lax.switch(chosen, branches, state)
+        state = state._replace(cache=[*state.cache[:-1], chosen.astype(jnp.int32)])
         return state, tally, any(left_stale)
 
 

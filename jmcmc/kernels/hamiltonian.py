@@ -14,7 +14,7 @@ from jmcmc.kernels import metric as metrics
 from jmcmc.kernels.accept import accept
 from jmcmc.kernels.base import Kernel, State, Tally
 from jmcmc.kernels.checks import check_positive, check_rate
-from jmcmc.kernels.pace import update_pace
+from jmcmc.kernels.pace import Box, update_pace
 from jmcmc.model.arrays import Array, PyTree, as_array
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -48,12 +48,36 @@ def launch(state: State, momentum: Array) -> Phase:
     return Phase(state.position.real, momentum, state.logdensity, gradient, force)
 
 
-def leapfrog(target: Target, metric: metrics.Metric, step_size: Array, phase: Phase) -> Phase:
+def leapfrog(
+    target: Target, tuning: PyTree, step_size: Array, phase: Phase, box: Box | None = None
+) -> Phase:
+    """A tuned trajectory has a top speed, which only a divergent one meets: it keeps that from
+    flying off. Any drift that is odd in the momentum keeps the map reversible and its volume."""
+    metric = tuning["metric"]
     momentum = phase.momentum + 0.5 * step_size * phase.force
-    real = phase.real + step_size * metrics.colour(metric, momentum)
+    # After an overflow the trajectory is lost, and the density is spared a position of NaN.
+    velocity = jnp.where(jnp.isfinite(momentum), momentum, 0)
+    if "top_speed" in tuning:
+        velocity = jnp.clip(velocity, -tuning["top_speed"], tuning["top_speed"])
+    real = phase.real + step_size * metrics.colour(metric, velocity)
+    real = box.nearest(real) if box else real
     logdensity, gradient = target.value_and_gradient(real)
     force = metrics.colour_transposed(metric, gradient)
     return Phase(real, momentum + 0.5 * step_size * force, logdensity, gradient, force)
+
+
+def judge_cut(start: Phase, end: Phase, was_cut: Array) -> tuple[Phase, Array]:
+    """The end of a trajectory that may have been held at the edge of its reach.
+
+    That spoils its energy, and accepting it as usual would cool chains into a funnel's neck. So it
+    is refused, unless the ground was flat, or it climbed further than any chain in the bulk can.
+    Such a climb is judged by its density alone, and flagged.
+    """
+    climbed = was_cut & (end.logdensity - start.logdensity > 100 + 10 * start.real.size)
+    refused = was_cut & ~climbed & ~(abs(energy_error(start, end)) < 0.1)
+    momentum = jnp.where(climbed, start.momentum, end.momentum)
+    logdensity = jnp.where(refused, -jnp.inf, end.logdensity)
+    return end._replace(momentum=momentum, logdensity=logdensity), climbed
 
 
 def energy_error(start: Phase, end: Phase) -> Array:
@@ -77,6 +101,7 @@ class Hamiltonian(Kernel):
     default_acceptance: ClassVar[float] = 0.8
     # The energy error grows as this power of the step size.
     error_order: ClassVar[int] = 2
+    takes_several_steps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_positive("step_size", self.step_size, scalar=True)
@@ -99,7 +124,8 @@ class Hamiltonian(Kernel):
         else:
             metric = metrics.from_covariance(self.metric, layout, "metric")
         step_size = 0.5 * layout.size**-0.25 if self.step_size is None else self.step_size
-        return {
+        has_top_speed = self.step_size is None and self.takes_several_steps
+        return ({"top_speed": layout.dtype.type(np.inf)} if has_top_speed else {}) | {
             "metric": metric,
             "step_size": as_array(step_size, "step_size").astype(layout.dtype),
             "exploring": np.False_,
@@ -122,7 +148,7 @@ class Hamiltonian(Kernel):
         stats = dict.fromkeys(("acceptance_rate", "energy", "step_size"), zero)
         stats |= {"diverging": jnp.asarray(False), "n_steps": jnp.int32(0)}
         cache = {"gradient": jnp.zeros(layout.size, layout.dtype), "outside": jnp.asarray(False)}
-        return stats, cache | ({"pace": zero + 1} if self.step_size is None else {})
+        return stats, cache | {"pace": zero + 1}
 
     def observe(self, state: State) -> list[dict[str, Array]]:
         stats = state.stats
@@ -135,21 +161,31 @@ class Hamiltonian(Kernel):
         return state._replace(logdensity=logdensity, cache=cache), Tally(1, 1)
 
     def conclude(
-        self, state: State, start: Phase, end: Phase, log_uniform: Array, **stats: Array
+        self,
+        state: State,
+        start: Phase,
+        end: Phase,
+        log_uniform: Array,
+        was_cut: Array = False,
+        **stats: Array,
     ) -> tuple[State, Tally]:
         """Accept or reject the end of a trajectory; ``stats`` describes the trajectory."""
-        stats["diverging"] = stats.get("diverging", False) | is_divergent(start, end)
+        end, climbed = judge_cut(start, end, was_cut)
+        stats["diverging"] = is_divergent(start, end)
         outside = ~jnp.isfinite(end.logdensity) & ~stats["diverging"]
         state = state._replace(cache=state.cache | {"outside": outside})
         stayed, moved = (at_phase(state, phase, stats) for phase in (start, end))
         state, tally = accept(stayed, moved, -energy_error(start, end), log_uniform)
         # What follows a divergence says nothing about the user's density.
         invalid = jnp.where(outside, tally.invalid, 0)
-        return self.paced(state), Tally(stats["n_steps"], stats["n_steps"], invalid)
+        return self.paced(state, climbed), Tally(stats["n_steps"], stats["n_steps"], invalid)
 
-    @staticmethod
-    def paced(state: State) -> State:
-        return update_pace(state, target_acceptance=0.65, gain=1.5)
+    def paced(self, state: State, climbed: Array) -> State:
+        """A step size that the user gave may be shortened for a while, but never lengthened."""
+        change = 1.5 * (state.stats["acceptance_rate"] - 0.65)
+        if self.step_size is None:
+            return update_pace(state, change, climbed)
+        return update_pace(state, change, climbed, most=1)
 
 
 def at_phase(state: State, phase: Phase, stats: dict[str, Array]) -> State:

@@ -13,7 +13,7 @@ from jmcmc.kernels.noise import Noise
 from jmcmc.model.arrays import Array, PyTree, is_float, select
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
-from jmcmc.model.tracing import explained
+from jmcmc.tracing.errors import explained
 
 
 class UserDrawn(Kernel):

@@ -11,9 +11,9 @@ from jmcmc.errors import whole_number
 from jmcmc.kernels import metric as metrics
 from jmcmc.kernels.base import State, Tally, pytree_of
 from jmcmc.kernels.checks import check_positive
-from jmcmc.kernels.hamiltonian import DIVERGENCE, Hamiltonian, Phase, launch, leapfrog
+from jmcmc.kernels.hamiltonian import Hamiltonian, Phase, is_divergent, launch, leapfrog
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size
+from jmcmc.kernels.pace import paced_step_size, within_reach
 from jmcmc.model.arrays import Array, PyTree, as_array
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
@@ -85,16 +85,18 @@ class HMC(Hamiltonian):
         momentum, log_uniform, jitter = noise
         step_size, steps = self._trajectory(state, jitter)
         start = launch(state, momentum)
-        floor = -start.energy - DIVERGENCE
+        box = within_reach(state)
 
         def advance(_: Array, loop: tuple[Phase, Array]) -> tuple[Phase, Array]:
-            phase = leapfrog(target, state.tuning["metric"], step_size, loop[0])
-            # Seen now, before an overflow makes it look like the edge of the support.
-            return phase, loop[1] | ((phase.logdensity < floor) & (phase.logdensity > -jnp.inf))
+            # A trajectory that has diverged, or met the edge of its reach, stays where it is.
+            before, stopped = loop
+            phase = leapfrog(target, state.tuning, jnp.where(stopped, 0, step_size), before, box)
+            return phase, is_divergent(start, phase) | box.touches(phase.real).any()
 
-        end, diverging = jax.lax.fori_loop(0, steps, advance, (start, jnp.asarray(False)))
-        stats = {"step_size": paced_step_size(state), "n_steps": steps, "diverging": diverging}
-        state, tally = self.conclude(state, start, end, log_uniform, **stats)
+        end, _ = jax.lax.fori_loop(0, steps, advance, (start, jnp.asarray(False)))
+        stats = {"step_size": paced_step_size(state), "n_steps": steps}
+        was_cut = box.touches(end.real).any()
+        state, tally = self.conclude(state, start, end, log_uniform, was_cut, **stats)
         if self.tunes_length:
             jump = _squared_jump(state, start, end, steps * step_size)
             state = state._replace(cache=state.cache | {"jump": jump})

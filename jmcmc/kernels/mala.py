@@ -6,7 +6,7 @@ from typing import Any
 from jmcmc.kernels.base import State, Tally, pytree_of
 from jmcmc.kernels.hamiltonian import Hamiltonian, launch, leapfrog
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size
+from jmcmc.kernels.pace import paced_step_size, within_reach
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
@@ -29,6 +29,7 @@ class MALA(Hamiltonian):
 
     default_acceptance = 0.574
     error_order = 3
+    takes_several_steps = False
 
     def noise(self, layout: Layout) -> PyTree:
         return Noise("normal", (layout.size,), layout.dtype), Noise("log_uniform", (), layout.dtype)
@@ -38,5 +39,9 @@ class MALA(Hamiltonian):
         white, log_uniform = noise
         step_size = paced_step_size(state)
         start = launch(state, white)
-        end = leapfrog(target, state.tuning["metric"], step_size, start)
-        return self.conclude(state, start, end, log_uniform, step_size=step_size, n_steps=1)
+        box = within_reach(state)
+        end = leapfrog(target, state.tuning, step_size, start, box)
+        was_cut = box.touches(end.real).any()
+        return self.conclude(
+            state, start, end, log_uniform, was_cut, step_size=step_size, n_steps=1
+        )

@@ -62,6 +62,16 @@ def noise_from_key(request: PyTree, key: Array) -> PyTree:
     return deal(request, pools)
 
 
+def noise_shapes(request: PyTree) -> PyTree:
+    """The shapes and types of one step's noise, as the runners make it."""
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+    def shape(noise: Noise) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(noise.shape, key.dtype if noise.kind == "key" else noise.dtype)
+
+    return jax.tree.map(shape, request)
+
+
 def _typed(key: Array) -> Array:
     if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key

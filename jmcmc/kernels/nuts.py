@@ -16,11 +16,12 @@ from jmcmc.kernels.hamiltonian import (
     at_phase,
     energy_error,
     is_divergent,
+    judge_cut,
     launch,
     leapfrog,
 )
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size
+from jmcmc.kernels.pace import paced_step_size, within_reach
 from jmcmc.model.arrays import Array, PyTree, select
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
@@ -51,6 +52,7 @@ class Tree(NamedTuple):
     outside: Array
     invalid: Array
     stopped: Array
+    climbed: Array
     forwards: Array
     merge_log_uniforms: Array
     key_data: Array
@@ -111,7 +113,7 @@ class NUTS(Hamiltonian):
         count, flag = jnp.int32(0), jnp.asarray(False)
         return Tree(
             *(start, start, start, whole, _emptied(whole), stack, stack),
-            *(count, count, count, jnp.zeros_like(state.logdensity), flag, flag, flag, flag),
+            *(count, count, count, jnp.zeros_like(state.logdensity), flag, flag, flag, flag, flag),
             forwards=uniforms[: self.max_depth] < 0.5,
             merge_log_uniforms=jnp.log(uniforms[self.max_depth : -1]),
             key_data=jax.random.key_data(key)[:2],  # other generators have longer keys
@@ -131,7 +133,7 @@ class NUTS(Hamiltonian):
             "tree_depth": 32 - jax.lax.clz(tree.steps),
             "reached_max_treedepth": ~tree.stopped,
         }
-        state = self.paced(at_phase(state, tree.whole.candidate, stats))
+        state = self.paced(at_phase(state, tree.whole.candidate, stats), tree.climbed)
         return state, Tally(tree.steps, tree.steps, tree.invalid.astype(jnp.int32))
 
 
@@ -150,7 +152,10 @@ def _grow(target: Target, state: State, tree: Tree) -> Tree:
     levels = jnp.arange(tree.forwards.size)
     forwards = jnp.any(tree.forwards & (levels == tree.depth))
     step_size = jnp.where(forwards, 1, -1) * paced_step_size(state)
-    edge = leapfrog(target, state.tuning["metric"], step_size, tree.edge)
+    box = within_reach(state)
+    edge = leapfrog(target, state.tuning, step_size, tree.edge, box)
+    was_cut = box.touches(edge.real).any()
+    edge, climbed = judge_cut(tree.start, edge, was_cut)
     error = energy_error(tree.start, edge)
     usable = jnp.isfinite(edge.logdensity) & (error < DIVERGENCE)
     log_weight = jnp.where(usable, -error, -jnp.inf)
@@ -181,10 +186,13 @@ def _grow(target: Target, state: State, tree: Tree) -> Tree:
         outside=~jnp.isfinite(edge.logdensity),
         invalid=~(edge.logdensity < jnp.inf),
         stopped=dropped,
+        climbed=tree.climbed | climbed,
         key_data=key_data,
         leaf_uniform=(key_data[0] >> 8).astype(tree.leaf_uniform.dtype) * 2.0**-24,
     )
-    return select(~dropped & (tree.leaf == 1 << tree.depth), _merged(tree, forwards), tree)
+    merged = _merged(tree, forwards)
+    merged = merged._replace(stopped=merged.stopped | was_cut)
+    return select(~dropped & (tree.leaf == 1 << tree.depth), merged, tree)
 
 
 def _merged(tree: Tree, forwards: Array) -> Tree:

@@ -14,7 +14,7 @@ from jmcmc.kernels.adaptive import AM, RAM, optimal_acceptance, optimal_scale
 from jmcmc.kernels.base import Kernel, State, Tally, pytree_of
 from jmcmc.kernels.checks import check_positive
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size, update_pace
+from jmcmc.kernels.pace import paced_step_size, update_pace, within_reach
 from jmcmc.model.arrays import Array, PyTree, as_arrays
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -132,10 +132,13 @@ class RandomWalk(Kernel):
             white = (2 * white - 1) * _UNIT_HALF_WIDTH
         metric, step_size = self.proposal_metric(state)
         real = state.position.real + step_size * metrics.colour(metric, white)
-        state, tally = self.consider(target, state, real, log_uniform)
-        if self.adaptation is not None:
-            return self.adaptation.adapt(state, white), tally
-        return update_pace(state, optimal_acceptance(target.layout.size), gain=1.0), tally
+        if self.is_fixed or self.adaptation is not None:
+            state, tally = self.consider(target, state, real, log_uniform)
+            return self.adaptation.adapt(state, white) if self.adaptation else state, tally
+        box = within_reach(state)
+        state, tally = self.consider(target, state, box.nearest(real), log_uniform)
+        excess = state.stats["acceptance_rate"] - optimal_acceptance(target.layout.size)
+        return update_pace(state, excess, box.touches(real).all()), tally
 
     @staticmethod
     def consider(

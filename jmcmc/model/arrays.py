@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmcmc.model.losses import refuse_masked, refuse_overflow
+
 Array = Any
 PyTree = Any
 
@@ -29,6 +31,11 @@ def is_float(dtype: Any) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
+def is_real_dtype(dtype: Any) -> bool:
+    """Floats, integers and booleans."""
+    return getattr(dtype, "kind", "") in ("b", "i", "u") or is_float(dtype)
+
+
 def is_number_list(node: Any) -> bool:
     """Whether this is a list, perhaps nested, that was typed in place of an array."""
     if not isinstance(node, list) or not node:
@@ -41,24 +48,31 @@ def as_arrays(tree: PyTree, what: str) -> PyTree:
     return jax.tree.map(lambda leaf: as_array(leaf, what), tree, is_leaf=is_number_list)
 
 
+def as_position(tree: PyTree, what: str) -> PyTree:
+    """As ``as_arrays``. A function inside, such as a network's activation, joins the structure."""
+
+    def converted(leaf: Any) -> Any:
+        is_part = callable(leaf) and leaf is not tree
+        return jax.tree_util.Partial(leaf) if is_part else as_array(leaf, what)
+
+    return jax.tree.map(converted, tree, is_leaf=is_number_list)
+
+
 def as_array(value: Any, what: str) -> Array:
     if isinstance(value, jax.core.Tracer):
         return value
+    refuse_masked(what, value)
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{what} holds a ragged list; give its rows one length.") from error
-    if array.dtype.kind not in "biu" and not is_float(array.dtype):
+    if not is_real_dtype(array.dtype):
         raise TypeError(f"{what} must hold real numbers or arrays of them; got {value!r}.")
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if dtype == array.dtype:
         return array
     narrowed = array.astype(dtype)
-    if array.dtype.kind in "iu" and not np.array_equal(narrowed, array):
-        raise ValueError(
-            f"{what} holds integers too large for {dtype}. Make them floats, or turn on 64-bit "
-            'types with jax.config.update("jax_enable_x64", True).'
-        )
+    refuse_overflow(what, array, narrowed)
     return narrowed
 
 

@@ -1,18 +1,16 @@
 """Log densities that JAX cannot trace, called on the host."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.model.arrays import Array, PyTree, default_float, is_float, shapes_of
-
-# XLA turns an exception in a callback into a page of its own text. While a run is watching, the
-# exception waits here instead, and the run raises it as soon as the call returns.
-_watchers: list[list[BaseException]] = []
+from jmcmc.model.arrays import Array, PyTree, default_float, is_float, is_number_list, shapes_of
+from jmcmc.model.data import Data
+from jmcmc.model.host_calls import HostCalls, as_given, call_numbered, current_run
 
 
 def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Callable[..., Array]:
@@ -20,7 +18,7 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
 
     Args:
         function: Takes the position as NumPy arrays, with floats as float64, and then ``data`` if
-            there is any.
+            there is any: the very object that you gave, whatever its class.
         vectorized: The function takes many positions along a leading axis and returns a value
             for each. That is far quicker than one Python call for each chain.
 
@@ -29,37 +27,140 @@ def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Call
     """
     if not callable(function):
         raise TypeError(f"black_box takes a function position -> log density; got {function!r}.")
+    return BlackBox(function, vectorized)
 
-    def logdensity(position: PyTree, *data: PyTree) -> Array:
+
+@dataclass(frozen=True, eq=False)
+class BlackBox:
+    """A JAX function of the position, and of the data if there is any."""
+
+    function: Callable[..., Any]
+    vectorized: bool
+
+    def __call__(self, position: PyTree, *data: PyTree) -> Array:
         position = jax.tree.map(jnp.asarray, position)
-        leaves, structure = jax.tree.flatten(data)
-        traced = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-        fixed = [None if at in traced else leaf for at, leaf in enumerate(leaves)]
-        shapes, result = shapes_of((position, traced)), jax.ShapeDtypeStruct((), default_float())
-
-        def on_host(words: PyTree) -> tuple[Array, ...]:
-            position, arrays = jax.tree.map(_from_words, shapes, jax.tree.map(np.asarray, words))
-            given = [
-                arrays[at].reshape(shapes[1][at].shape) if at in arrays else leaf
-                for at, leaf in enumerate(fixed)
-            ]
-            batch, rows = _as_rows(position, shapes[0])
-            values = _guarded(function, vectorized, rows, jax.tree.unflatten(structure, given))
-            with np.errstate(over="ignore"):
-                return _as_words(values.astype(result.dtype).reshape(batch))
+        fixed, traced = _separated(data)
+        run, result = current_run(), jax.ShapeDtypeStruct((), default_float())
+        call = Call(self, fixed, shapes_of((position, traced)), result, run)
+        # Outside a run, nothing else would keep the call alive for as long as the program.
+        callback, numbers = (_by_number, [run.register(call)]) if run else (call, [])
 
         @jax.custom_jvp
-        def call(position: PyTree, data_words: PyTree) -> Array:
+        def evaluate(position: PyTree, data_words: PyTree) -> Array:
             words = jax.tree.map(_as_words, position), data_words
             answer = jax.eval_shape(_as_words, result)
-            answer = jax.pure_callback(on_host, answer, words, vmap_method="expand_dims")
+            answer = jax.pure_callback(callback, answer, words, *numbers, vmap_method="expand_dims")
             return _from_words(result, answer)
 
-        call.defjvp(_refuse_gradient)
+        evaluate.defjvp(_refuse_gradient)
         # Inside the call, the data's words would count as memory that each chain needs.
-        return call(position, jax.tree.map(_as_words, traced))
+        return evaluate(position, jax.tree.map(_as_words, traced))
 
-    return logdensity
+
+@dataclass(frozen=True)
+class _Slot:
+    """The place in the data of an array that JAX computes."""
+
+    number: int
+
+
+def _separated(data: tuple[PyTree, ...]) -> tuple[tuple[PyTree, ...], list[Array]]:
+    """The data with a slot for each traced array, and those arrays."""
+    traced: list[Array] = []
+
+    def fixed(leaf: Any) -> Any:
+        leaf = as_given(leaf)
+        if isinstance(leaf, jax.core.Tracer):
+            traced.append(leaf)
+            return _Slot(len(traced) - 1)
+        # A JAX operation inside a callback can wait for ever on the program that made the call.
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+    def argument(value: PyTree) -> PyTree:
+        value = as_given(value)
+        if not any(isinstance(leaf, jax.Array) for leaf in _leaves(value)):
+            return value
+        return jax.tree.map(fixed, value, is_leaf=lambda node: as_given(node) is not node)
+
+    return tuple(map(argument, data)), traced
+
+
+def _leaves(value: PyTree) -> list[Any]:
+    try:
+        return jax.tree.leaves(value, is_leaf=is_number_list)
+    except (TypeError, ValueError):  # a dict whose keys cannot be sorted
+        return []
+
+
+@dataclass(eq=False)
+class Call:
+    """What XLA calls. ``shapes`` are those of one position and of the traced data."""
+
+    box: BlackBox
+    data: tuple[PyTree, ...]
+    shapes: PyTree
+    result: jax.ShapeDtypeStruct
+    run: HostCalls | None
+    has_answered: bool = False
+
+    def __call__(self, words: PyTree) -> tuple[Array, ...]:
+        position, arrays = jax.tree.map(_from_words, self.shapes, jax.tree.map(np.asarray, words))
+        arrays = [a.reshape(one.shape) for a, one in zip(arrays, self.shapes[1], strict=True)]
+        batch, rows = _as_rows(position, self.shapes[0])
+        values = self._values(rows, arrays)
+        with np.errstate(over="ignore"):
+            return _as_words(values.astype(self.result.dtype).reshape(batch))
+
+    def _values(self, rows: PyTree, arrays: list[Array]) -> np.ndarray:
+        leaves, structure = jax.tree.flatten(rows)
+        count, position = len(leaves[0]), rows
+        errors = self.run.errors if self.run else []
+        values = np.full(count, np.nan)
+        try:
+            if self.box.vectorized and not errors:
+                expected = f"{count} values, one for each position"
+                return _checked(self._returned(rows, arrays), count, expected)
+            for index in range(count):
+                if errors:
+                    break
+                position = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
+                values[index] = _checked(self._returned(position, arrays), 1, "one number")[0]
+        except (Exception, KeyboardInterrupt) as error:
+            with np.printoptions(threshold=12, edgeitems=2, legacy="1.25"):
+                error.add_note(f"Raised by the black_box log density at {position!r}.")
+            if self.run is None:
+                raise
+            errors.append(error)
+        return values
+
+    def _returned(self, position: PyTree, arrays: list[Array]) -> Any:
+        def called(data: tuple[PyTree, ...]) -> Any:
+            fill = lambda leaf: arrays[leaf.number] if isinstance(leaf, _Slot) else leaf
+            return self.box.function(position, *(jax.tree.map(fill, data) if arrays else data))
+
+        try:
+            returned = called(self.data)
+        except (TypeError, ValueError, AttributeError, LookupError) as error:
+            if self.has_answered or not any(map(_has_other_form, _leaves(self.data))):
+                raise
+            # A function that is written for arrays may be given a list, a number or a table.
+            try:
+                in_arrays = Data(self.data).in_arrays()
+                returned, self.data = called(in_arrays), in_arrays
+            except Exception:
+                raise error from None
+        self.has_answered = True
+        return returned
+
+
+def _has_other_form(leaf: Any) -> bool:
+    is_array_like = hasattr(leaf, "__array__") and not isinstance(leaf, np.ndarray)
+    return is_array_like or isinstance(leaf, list | int | float)
+
+
+def _by_number(words: PyTree, number: Array) -> tuple[Array, ...]:
+    answer: tuple[Array, ...] = call_numbered(number)(words)
+    return answer
 
 
 def _as_words(array: Array) -> tuple[Array, ...]:
@@ -76,19 +177,6 @@ def _from_words(like: jax.ShapeDtypeStruct, words: tuple[Array, ...]) -> Array:
         return words[0]
     low, high = (word.astype(np.uint64) for word in words)
     return (low | high << 32).view(like.dtype)
-
-
-@contextmanager
-def surfaced_errors() -> Iterator[list[BaseException]]:
-    """Raise, unchanged, the first exception that a black box meets inside the block."""
-    errors: list[BaseException] = []
-    _watchers.append(errors)
-    try:
-        yield errors
-    finally:
-        _watchers[:] = [other for other in _watchers if other is not errors]
-    if errors:
-        raise errors[0]
 
 
 def _refuse_gradient(*_: Any) -> NoReturn:
@@ -110,42 +198,11 @@ def _as_rows(position: PyTree, shapes: PyTree) -> tuple[tuple[int, ...], PyTree]
     return batch, jax.tree.map(rows, position, shapes)
 
 
-def _guarded(function: Callable[..., Any], vectorized: bool, rows: PyTree, data: PyTree) -> Array:
-    leaves, structure = jax.tree.flatten(rows)
-    count, position = len(leaves[0]), rows
-    if _has_failed():
-        return np.full(count, np.nan)
-    try:
-        if vectorized:
-            return _checked(function(rows, *data), count, f"{count} values, one for each position")
-        values = np.empty(count)
-        for index in range(count):
-            if any(_watchers) and _has_failed():
-                return np.full(count, np.nan)
-            position = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
-            values[index] = _checked(function(position, *data), 1, "one number")[0]
-        return values
-    except (Exception, KeyboardInterrupt) as error:
-        with np.printoptions(threshold=12, edgeitems=2, legacy="1.25"):
-            error.add_note(f"Raised by the black_box log density at {position!r}.")
-        if not _watchers:
-            raise
-        for errors in _watchers:
-            errors.append(error)
-        return np.full(count, np.nan)
-
-
-def _has_failed() -> bool:
-    """A run on another thread learns of the error too, since it gets the same NaNs."""
-    error = next((errors[0] for errors in _watchers if errors), None)
-    if error is not None:
-        for errors in _watchers:
-            errors[:] = errors or [error]
-    return error is not None
-
-
 def _checked(returned: Any, count: int, expected: str) -> np.ndarray:
     if returned is None or np.size(returned) != count:
         got = "None" if returned is None else f"shape {np.shape(returned)}"
         raise ValueError(f"The black_box density must return {expected}; got {got}. Sum its terms.")
+    # A sum of terms that are all masked has no value.
+    if isinstance(returned, np.ndarray) and hasattr(returned, "filled"):
+        returned = np.ma.filled(returned.astype(np.float64), np.nan)
     return np.asarray(returned, np.float64).reshape(count)

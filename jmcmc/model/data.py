@@ -1,52 +1,156 @@
-"""Users' data, split into arrays that are traced and values that are part of the program."""
+"""Users' data: as they gave it, and as the arrays that JAX can hold."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jmcmc.model.arrays import Array, PyTree, as_array, is_float, is_number_list
-
-_TRACED = object()
-
-
-@dataclass(frozen=True)
-class Skeleton:
-    """The data with its arrays taken out."""
-
-    structure: Any
-    leaves: tuple[Any, ...]
-
-    def fill(self, arrays: list[Array]) -> PyTree:
-        remaining = iter(arrays)
-        return self.structure.unflatten(
-            next(remaining) if leaf is _TRACED else leaf for leaf in self.leaves
-        )
+from jmcmc.errors import some
+from jmcmc.model import losses
+from jmcmc.model.arrays import Array, PyTree, is_number_list, is_real_dtype
+from jmcmc.model.host_calls import standing_for
+from jmcmc.tracing.traced import Traced, trace_with
 
 
-def split_data(data: PyTree, *, fix_integers: bool) -> tuple[Skeleton, list[Array]]:
+class _Leaf(NamedTuple):
+    name: str
+    given: Any
+    # None for what is passed on as it is: text, functions, and objects that are no arrays.
+    array: Array
+
+
+class Data:
     """``fix_integers`` keeps Python ints concrete, for models that use them as sizes."""
-    data = jax.tree.map(_table_as_dict, data, is_leaf=is_number_list)
-    leaves, structure = jax.tree.flatten(data, is_leaf=is_number_list)
-    kept: list[Any] = []
-    arrays: list[Array] = []
-    for leaf in leaves:
-        if isinstance(leaf, str) or callable(leaf) or (fix_integers and isinstance(leaf, int)):
-            kept.append(leaf)
-        elif isinstance(leaf, jax.Array):
-            kept.append(_TRACED)
-            arrays.append(leaf)
-        else:
-            kept.append(_TRACED)
-            # A copy, so that Run.extend is not changed by later edits to the user's array.
-            arrays.append(np.array(as_array(leaf, "data")))
-    return Skeleton(structure, tuple(kept)), arrays
+
+    def __init__(self, given: PyTree, *, fix_integers: bool = False) -> None:
+        self.given, self._fix_integers = given, fix_integers
+        # What the arrays that were read lost on their way into JAX.
+        self.losses: dict[str, losses.Loss] = {}
+
+    @property
+    def has_integers(self) -> bool:
+        return any(isinstance(leaf.given, int) for leaf in self._leaves)
+
+    def trace(self, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+        """Trace ``function(data, *arguments)``, and check the arrays that it turns out to read."""
+        return self.trace_with(lambda data, _, *own: function(data, *own), [], *arguments)
+
+    def trace_with(self, function: Callable[..., PyTree], given: PyTree, *rest: PyTree) -> Traced:
+        """As ``trace``, for ``function(data, given, *rest)``; ``given`` joins the constants."""
+        leaves = [leaf for leaf in self._leaves if leaf.array is not None]
+
+        def with_data(both: PyTree, *own: PyTree) -> PyTree:
+            data = self._filled(both[0])
+            with standing_for(self._originals(data)):
+                return function(data, both[1], *own)
+
+        try:
+            traced = trace_with(with_data, ([leaf.array for leaf in leaves], given), *rest)
+        except (TypeError, ValueError, KeyError) as error:
+            if names := list(self._not_numbers()):
+                error.add_note(
+                    f"JAX cannot compute with {some(names)}: data must hold real numbers, or "
+                    "arrays of them with rows of one length. Turn text and dates into numbers."
+                )
+            raise
+        for number, leaf in enumerate(leaves):
+            if traced.graph.reads[number]:
+                self._check(leaf, as_float32=traced.graph.reads_as_float32(number))
+        return traced
+
+    def narrowed(self) -> PyTree:
+        """The data as a JAX density sees it, in NumPy arrays."""
+        return self._filled([leaf.array for leaf in self._leaves if leaf.array is not None])
+
+    def note_all_losses(self) -> None:
+        for leaf in self._leaves:
+            if leaf.array is not None:
+                self._check(leaf, as_float32=False)
+
+    def in_arrays(self) -> PyTree:
+        """With arrays for lists and a dict of them for a table, and every value as it was given."""
+        leaves = (x.given if x.array is None else np.asanyarray(x.given) for x in self._leaves)
+        return self._structure.unflatten(leaves)
+
+    def _check(self, leaf: _Leaf, *, as_float32: bool) -> None:
+        losses.refuse_masked(leaf.name, leaf.given)
+        if is_real_dtype(leaf.array.dtype):
+            losses.refuse_overflow(leaf.name, leaf.given, leaf.array)
+            held = leaf.array.astype(np.float32) if as_float32 else leaf.array
+            if loss := losses.rounding(leaf.name, leaf.given, held):
+                self.losses[leaf.name] = loss
+
+    def _filled(self, arrays: list[Array]) -> PyTree:
+        remaining = iter(arrays)
+        leaves = (leaf.given if leaf.array is None else next(remaining) for leaf in self._leaves)
+        return self._structure.unflatten(leaves)
+
+    def _originals(self, data: PyTree) -> Iterator[tuple[Any, Any]]:
+        """Each part of the traced data, with the user's own object."""
+        yield data, self.given
+        pairs: list[tuple[Any, Any]] = []
+        note = lambda given, traced: pairs.append((traced, given))
+        jax.tree.map(note, self.given, data, is_leaf=is_number_list)
+        yield from pairs
+        for traced, given in pairs:
+            if _is_table(given):
+                yield from ((column, given[name]) for name, column in traced.items())
+
+    def _not_numbers(self) -> Iterator[str]:
+        for leaf in self._leaves:
+            if leaf.array is None and not (
+                isinstance(leaf.given, str | int) or callable(leaf.given)
+            ):
+                yield leaf.name
+        for path, table in jax.tree.leaves_with_path(self.given):
+            if _is_table(table):
+                left_out = (name for name in table.columns if name not in _numeric_columns(table))
+                yield from (f"data{jax.tree_util.keystr(path)}[{name!r}]" for name in left_out)
+
+    @cached_property
+    def _tree(self) -> PyTree:
+        as_dict = lambda leaf: _numeric_columns(leaf) if _is_table(leaf) else leaf
+        return jax.tree.map(as_dict, self.given, is_leaf=is_number_list)
+
+    @cached_property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self._tree, is_leaf=is_number_list)
+
+    @cached_property
+    def _leaves(self) -> list[_Leaf]:
+        return [
+            _Leaf(f"data{jax.tree_util.keystr(path)}", given, self._as_array(given))
+            for path, given in jax.tree.leaves_with_path(self._tree, is_leaf=is_number_list)
+        ]
+
+    def _as_array(self, given: Any) -> Array:
+        """A copy, so that ``Run.extend`` is not changed by later edits to the user's array."""
+        if isinstance(given, str) or callable(given):
+            return None
+        if isinstance(given, int) and self._fix_integers:
+            return None
+        if isinstance(given, jax.Array) and not is_real_dtype(given.dtype):
+            return given
+        try:
+            array = np.asarray(given)
+        except (TypeError, ValueError):
+            return None
+        if not (is_real_dtype(array.dtype) or array.dtype.kind == "c"):
+            return None
+        with np.errstate(over="ignore"):
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _table_as_dict(leaf: Any) -> Any:
-    """A pandas table becomes a dict of its numeric columns."""
-    if not hasattr(leaf, "columns"):
-        return leaf
-    columns = {name: np.asarray(leaf[name]) for name in leaf.columns}
-    return {k: v for k, v in columns.items() if v.dtype.kind in "biu" or is_float(v.dtype)}
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "columns") and not callable(value.columns)
+
+
+def _numeric_columns(table: Any) -> dict[Any, np.ndarray]:
+    if len(set(table.columns)) < len(table.columns):
+        raise ValueError(
+            f"A table in data repeats a name: {list(table.columns)}. Rename that column."
+        )
+    columns = {name: np.asarray(table[name]) for name in table.columns}
+    return {name: column for name, column in columns.items() if is_real_dtype(column.dtype)}

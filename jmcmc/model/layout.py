@@ -101,6 +101,13 @@ class Layout:
             jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.leaves
         )
 
+    def point_shapes(self) -> Point:
+        parts = []
+        for part, size in enumerate((self.size, self.whole_size)):
+            own = [leaf.dtype for leaf in self.leaves if leaf.part == part]
+            parts.append(jax.ShapeDtypeStruct((size,), jnp.result_type(*own)) if own else None)
+        return Point(*parts)
+
     def free_names(self) -> list[str]:
         """A label for each free real value, then for each integer."""
         ordered = sorted(self.leaves, key=lambda leaf: leaf.part)

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +10,7 @@ import numpy as np
 from jmcmc.errors import some
 from jmcmc.model.arrays import Array, PyTree, is_traced, namespace
 from jmcmc.model.constraints import Constraint, Shape
+from jmcmc.tracing.traced import Traced, trace
 
 Values = dict[str, Array]
 
@@ -35,25 +34,30 @@ class Link:
     ) -> None:
         """``forward(loose)`` also gives the log Jacobian, and ``inverse(position)`` whether each
         value is in its support. Both are for one position, laid out as ``shapes``."""
-        self.free_shapes = free_shapes
+        self.free_shapes, self._shapes = free_shapes, shapes
+        self._forward, self._inverse = forward, inverse
         loose = {n: jax.ShapeDtypeStruct(s, shapes[n].dtype) for n, s in free_shapes.items()}
-        self._forward = partial(self._apply, jax.jit(jax.vmap(forward)), forward, shapes | loose)
-        self._inverse = partial(self._apply, jax.jit(jax.vmap(inverse)), inverse, shapes)
+        self._loose_shapes = shapes | loose
+
+    def traced(self) -> "Link":
+        """The link as it is now, whatever the model later comes to read."""
+        functions = trace(self._forward, self._loose_shapes), trace(self._inverse, self._shapes)
+        return Link(*functions, self._shapes, self.free_shapes)
 
     def constrain(self, loose: Values) -> Values:
-        linked = self._forward(loose)[0]
+        linked = self._apply(self._forward, self._loose_shapes, loose)[0]
         return loose | linked
 
     def log_jacobian(self, loose: Values) -> Array:
-        return self._forward(loose)[1]
+        return self._apply(self._forward, self._loose_shapes, loose)[1]
 
     def unconstrain(self, position: Values) -> Values:
-        return self._inverse(position)[0]
+        return self._apply(self._inverse, self._shapes, position)[0]
 
     def contains(self, position: Values) -> Values:
-        return self._inverse(position)[1]
+        return self._apply(self._inverse, self._shapes, position)[1]
 
-    def _apply(self, many: Any, one: Any, shapes: Values, values: Values) -> PyTree:
+    def _apply(self, one: Callable[[Values], PyTree], shapes: Values, values: Values) -> PyTree:
         if not isinstance(values, dict) or values.keys() != shapes.keys():
             raise ValueError(
                 f"The support of {some(list(self.free_shapes))} is worked out from the whole "
@@ -72,6 +76,7 @@ class Link:
         batch, count = min(max(_BATCH_VALUES // size, 1), _LARGEST_BATCH), math.prod(leading)
         rows = {name: value.reshape(count, *shapes[name].shape) for name, value in values.items()}
         index = np.arange(-(-count // batch) * batch).clip(max=count - 1).reshape(-1, batch)
+        many = (one if isinstance(one, Traced) else trace(one, shapes)).batched
         results = [many({name: row[at] for name, row in rows.items()}) for at in index]
         return jax.tree.map(
             lambda *parts: np.concatenate(parts)[:count].reshape(leading + parts[0].shape[1:]),

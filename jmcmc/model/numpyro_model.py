@@ -1,27 +1,33 @@
 """A NumPyro model as a log density, constraints and a start."""
 
-from collections.abc import Callable
+import inspect
+import itertools
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jmcmc.errors import suggest
+from jmcmc.model import losses
 from jmcmc.model.arrays import Array, PyTree, as_arrays, default_float, is_float, namespace
 from jmcmc.model.constraints import Constraint
-from jmcmc.model.identity import Recent, identify
 from jmcmc.model.link import Link, Linked, Values
-from jmcmc.model.starts import PerChain
-from jmcmc.model.tracing import explained
+from jmcmc.model.model import Model
+from jmcmc.model.numpyro_arguments import Arguments
+from jmcmc.model.starts import PerChain, draws_starts
+from jmcmc.tracing.errors import explained
+from jmcmc.tracing.traced import trace
 
-_models: Recent["NumPyroModel"] = Recent()
-# The same wrapper for the same functions, so that a repeated call compiles nothing.
-_wrappers: Recent[Callable[..., Any]] = Recent(64)
+Result = TypeVar("Result")
+
+# How many starts are tried for the discrete sites, if the lowest values are impossible.
+_MOST_TRIALS = 20_000
 
 
-def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "NumPyroModel":
+def from_numpyro(*args: Any, **kwargs: Any) -> "NumPyroModel":
     """A NumPyro model and its arguments, to give in place of ``logdensity``, ``init`` and
     ``constraints``.
 
@@ -36,43 +42,17 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "NumPy
     """
     if find_spec("numpyro") is None:
         raise ImportError("from_numpyro needs NumPyro. Install it with: pip install numpyro")
+    model, args = (args[0], args[1:]) if args else (kwargs.pop("model", None), args)
     if not callable(model):
         raise TypeError(
             "from_numpyro takes the model function and then its arguments, as in "
             f"from_numpyro(model, x, y=y); got {model!r}."
         )
-    # Copies, so that later edits to the user's arrays change no run.
-    copied = _copied(args), _copied(kwargs)
-    leaves = jax.tree.leaves((args, kwargs))
-    if not all(map(_is_plain, leaves)):
-        return NumPyroModel(model, *copied)
-    key = (identify(model, *leaves), _outline((args, kwargs)), default_float())
-    return _models.get(key, lambda: NumPyroModel(model, *copied))
+    return NumPyroModel(model, args, kwargs)
 
 
-def _copied(value: Any) -> Any:
-    """``jax.tree.map`` would sort a dict's keys, and a model may rely on their order."""
-    if type(value) is dict:
-        return {key: _copied(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_copied, value))
-    return value.copy() if isinstance(value, np.ndarray) else value
-
-
-def _outline(value: Any) -> Any:
-    """Types and structure, with each dict's keys in their own order."""
-    if isinstance(value, dict):
-        return tuple((key, _outline(item)) for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return type(value), tuple(map(_outline, value))
-    return type(value), jax.tree.structure(value)
-
-
-def _is_plain(leaf: Any) -> bool:
-    """Whether ``identify`` sees all of this value."""
-    if type(leaf) is np.ndarray:
-        return leaf.dtype.kind in "biuf"
-    return isinstance(leaf, int | float | str | np.integer | np.floating | jax.Array)
+# The model is taken from the arguments by hand, so that its own may include one named ``model``.
+from_numpyro.__signature__ = inspect.signature(lambda model, *args, **kwargs: None)  # type: ignore[attr-defined]
 
 
 class NumPyroModel:
@@ -87,12 +67,72 @@ class NumPyroModel:
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
         from jmcmc.model import numpyro_sites
 
-        self._program = program = partial(model, *args, **kwargs)
+        self._numpyro, self._function = numpyro_sites, model
+        self._arguments = Arguments(args, kwargs)
+        self._read()
+
+    def __repr__(self) -> str:
+        name = getattr(self._function, "__name__", "model")
+        return f"from_numpyro({name}, sites={list(self._sites)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NumPyroModel, (self._function, *self._arguments.copied)
+
+    def logdensity(self, position: Values) -> Array:
+        return self._numpyro.log_joint(self._program(), position)
+
+    def log_likelihood(self, position: Values) -> Values:
+        return self._numpyro.pointwise(self._program(), position)
+
+    def checked_density(self, position: Values) -> Array:
+        """``logdensity``, for ``as_it_is_now``: it raises if the sites are no longer as read."""
+        return self._numpyro.log_joint(self._program(), position, self._reading)
+
+    def as_it_is_now(self, use: Callable[["NumPyroModel"], Result]) -> Result:
+        """Call ``use``, which traces ``checked_density``; and again if the sites have changed.
+
+        They seldom do, so this spares the trace that reading them first would take.
+        """
+        self._arguments.follow_edits()
+        if self.discrete or self._precision != default_float():
+            self._read()
+        try:
+            return use(self)
+        except Exception:
+            before = self._reading
+            self._read()
+            if self._reading == before:
+                raise
+        return use(self)
+
+    def traced_constraints(self) -> dict[str, Constraint]:
+        """``constraints``, which no later change to what the model reads can alter."""
+        if self._link is None:
+            return self.constraints
+        link = self._link.traced()
+        return self.constraints | {name: Linked(link, name) for name in link.free_shapes}
+
+    def note_losses(self, model: Model) -> None:
+        model.closure_losses.clear()
+        model.closure_losses.update(
+            losses.among_constants(self._program(), model.density.constants)
+        )
+        if self._arguments.doubt:
+            model.closure_losses["the arguments"] = losses.Loss(self._arguments.doubt)
+
+    def _program(self) -> Callable[[], Any]:
+        args, kwargs = self._arguments.copied
+        return partial(self._function, *args, **kwargs)
+
+    def _read(self) -> None:
         with explained("The NumPyro model"):
-            self._sites, self.deterministic = numpyro_sites.read_sites(program)
+            self._reading = self._numpyro.read_sites(self._program())
+        self._precision = default_float()
+        self._sites, self.deterministic = self._reading
         sites = self._sites.items()
+        self.shapes = {name: jax.ShapeDtypeStruct(site.shape, site.dtype) for name, site in sites}
         # Each discrete site's values, or None if there are too many to list.
-        self.discrete = {name: site.values for name, site in sites if not is_float(site.dtype)}
+        self.discrete = {name: site.values for name, site in sites if site.is_discrete}
         self.constraints: dict[str, Constraint] = {
             name: site.constraint for name, site in sites if site.constraint is not None
         }
@@ -100,46 +140,70 @@ class NumPyroModel:
         self._link = None
         if free:
             self._link = Link(
-                partial(numpyro_sites.constrain, program, tuple(free)),
-                partial(numpyro_sites.unconstrain, program, tuple(free)),
-                {name: jax.ShapeDtypeStruct(site.shape, site.dtype) for name, site in sites},
+                lambda loose: self._numpyro.constrain(self._program(), tuple(free), loose),
+                lambda values: self._numpyro.unconstrain(self._program(), tuple(free), values),
+                self.shapes,
                 free,
             )
             self.constraints |= {name: Linked(self._link, name) for name in free}
-        self.logdensity = partial(numpyro_sites.log_joint, program, tuple(self.discrete))
-        self.log_likelihood = partial(numpyro_sites.pointwise, program)
-        self._deterministic_values = partial(numpyro_sites.deterministic_values, program)
 
-    def __repr__(self) -> str:
-        name = getattr(self._program.func, "__name__", "model")
-        return f"from_numpyro({name}, sites={list(self._sites)})"
-
-    def current(self) -> "NumPyroModel":
-        """This model afresh, if the precision or a variable that it reads has changed."""
-        return from_numpyro(self._program.func, *self._program.args, **self._program.keywords)
+    def _deterministic_values(self, position: Values) -> Values:
+        return self._numpyro.deterministic_values(self._program(), position)
 
     @property
     def start(self) -> Values:
         """The position whose free values are all 0."""
-        return self._filled({}, ())
+        start: Values = self.whole_init(None)
+        return start
 
     def whole_init(self, init: Any) -> Any:
         """Any form of ``init``, with the sites that it leaves out filled in."""
         if isinstance(init, PerChain):
             given = self._given(init.positions)
             chains = next((value.shape[:1] for value in given.values()), ())
-            return PerChain(self._filled(given, chains))
-        if callable(init):
-            return self._wrapper("init", init, lambda key: self._filled(self._given(init(key)), ()))
-        return self._filled(self._given({} if init is None else init), ())
+            discrete = self._possible({}, given) if chains != (0,) else {}
+            spread = {name: np.broadcast_to(a, chains + a.shape) for name, a in discrete.items()}
+            return PerChain(self._filled(spread | given, chains))
+        if draws_starts(init):
+            discrete = self._possible({}, {})
+            return lambda key: self._filled(discrete | self._given(init(key)), ())
+        given = self._given({} if init is None else init)
+        return self._filled(self._possible(given, given) | given, ())
+
+    def _possible(self, given: Values, fixed: Values) -> Values:
+        """Starts for the discrete sites not in ``fixed``, beside the values ``given``.
+
+        From the lowest values, whole sites and then single elements are changed for as long as
+        that leaves fewer terms of the density impossible.
+        """
+        listed = {k: values for k, values in self.discrete.items() if values and k not in fixed}
+        if not listed:
+            return {}
+        position = self._filled(given, ())
+        count = trace(partial(self._numpyro.impossible_terms, self._program()), self.shapes)
+
+        def impossible(position: Values) -> int:
+            return int(count.batched(jax.tree.map(lambda a: a[None], position))[0])
+
+        wholes = ((name, ...) for name in listed)
+        elements = ((name, at) for name in listed for at in np.ndindex(self.shapes[name].shape))
+        places: Iterable[tuple[str, Any]] = itertools.chain(wholes, elements)
+        changes = ((name, at, value) for name, at in places for value in listed[name])
+        fewest = impossible(position)
+        for name, at, value in itertools.islice(changes, _MOST_TRIALS):
+            if not fewest:
+                break
+            trial = position | {name: np.array(position[name])}
+            trial[name][at] = value
+            if (left := impossible(trial)) < fewest:
+                position, fewest = trial, left
+        return {name: position[name] for name in listed}
 
     def seeing_sites(self, function: Any) -> Any:
         """A user's function of the position, given the deterministic sites too."""
         if not self.deterministic or not callable(function):
             return function
-        return self._wrapper(
-            "seeing", function, lambda at: function(at | self._deterministic_values(at))
-        )
+        return lambda position: function(position | self._deterministic_values(position))
 
     def with_sites(self, derived: Any) -> Any:
         """A ``derived`` function that returns the deterministic sites too."""
@@ -157,10 +221,7 @@ class NumPyroModel:
                 )
             return sites | own
 
-        return self._wrapper("derived", derived, both)
-
-    def _wrapper(self, role: str, function: Any, wrapper: Callable[..., Any]) -> Any:
-        return _wrappers.get((self, role, identify(function)), lambda: wrapper)
+        return both
 
     def _given(self, init: PyTree) -> Values:
         if not isinstance(init, dict):

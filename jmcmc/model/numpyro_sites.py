@@ -1,5 +1,6 @@
 """Run a NumPyro model and read its sites. This is the only module that imports NumPyro."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
@@ -9,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import Unit, biject_to, constraints
+from numpyro.distributions import MaskedDistribution, Normal, Unit, biject_to, constraints
 from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
-from jmcmc.model.arrays import Array, default_float, is_traced
-from jmcmc.model.constraints import Constraint, Shape, interval, ordered, simplex
+from jmcmc.model.arrays import Array, default_float, is_float, is_traced
+from jmcmc.model.constraints import Constraint, Interval, Shape, interval, ordered, simplex
 from jmcmc.model.link import Values
+from jmcmc.tracing import traced
 
 # A model with its arguments already given.
 Program = Callable[[], Any]
@@ -34,6 +36,10 @@ class Latent(NamedTuple):
     # For a discrete site: a value in its support, and all of them if they can be listed.
     lowest: int = 0
     values: range | None = None
+
+    @property
+    def is_discrete(self) -> bool:
+        return not is_float(self.dtype)
 
 
 class Sites(NamedTuple):
@@ -54,29 +60,71 @@ class _Unseeded(Messenger):
             )
 
 
+class SitesChanged(Exception):
+    """The model no longer has the sites that were read."""
+
+
 def read_sites(program: Program) -> Sites:
-    """Trace the model once, computing nothing."""
+    """Trace the model, computing nothing but such bounds as only ``jax.numpy`` can tell."""
+    sites = _read(program)
+    if not sites.latent:
+        raise ValueError("The NumPyro model has no unobserved site, so there is nothing to sample.")
+    unlisted = [name for name, site in sites.latent.items() if site.is_discrete and not site.values]
+    if not unlisted:
+        return sites
+    computed = _read(_computing_constants(program)).latent
+    return sites._replace(latent=sites.latent | {name: computed[name] for name in unlisted})
+
+
+def _computing_constants(program: Program) -> Program:
+    """What does not depend on the position is then an array, where it would have been traced."""
+    return jax.ensure_compile_time_eval()(lambda: program())
+
+
+def _read(program: Program) -> Sites:
     sightings: dict[str, list[Latent]] = {}
     found = []
 
     def stand_in(one: Array, site: Site) -> Array:
-        if not _is_latent(site):
-            return None
-        latent = _describe(site)
-        sightings.setdefault(site["name"], []).append(latent)
+        latent = _sighted(sightings, site)
         # Traced, so that whatever depends on it is traced too.
-        return jnp.full(latent.shape, one, latent.dtype)
+        return latent and jnp.full(latent.shape, one, latent.dtype)
 
     def look(one: Array) -> None:
         trace = _trace(handlers.substitute(program, substitute_fn=partial(stand_in, one)))
-        latent = {n: _settle(site, sightings[n]) for n, site in trace.items() if n in sightings}
-        named = tuple(name for name, site in trace.items() if site["type"] == "deterministic")
-        found.append(Sites(latent, named))
+        found.append(_sites_of(trace, sightings))
 
-    jax.eval_shape(look, np.int32(1))
-    if not found[0].latent:
-        raise ValueError("The NumPyro model has no unobserved site, so there is nothing to sample.")
+    traced.trace(look, np.int32(1))
     return found[0]
+
+
+def _sighted(sightings: dict[str, list[Latent]], site: Site) -> Latent | None:
+    if not _is_latent(site):
+        return None
+    sightings.setdefault(site["name"], []).append(_describe(site))
+    return sightings[site["name"]][-1]
+
+
+def _sites_of(trace: dict[str, Site], sightings: dict[str, list[Latent]]) -> Sites:
+    latent = {
+        name: _settle(site, sightings[name]) for name, site in trace.items() if name in sightings
+    }
+    named = tuple(name for name, site in trace.items() if site["type"] == "deterministic")
+    for name in named:
+        missing = latent.get(f"{name}_unobserved")
+        if missing and f"{name}_observed" in trace and not _is_bounded(missing):
+            raise ValueError(
+                f"The site {name!r} has an obs_mask, which leaves {name}_unobserved with no "
+                "density wherever a value was observed, so its draws would run off. Leave the "
+                "missing values out with numpyro.handlers.mask, or sample them as their own site."
+            )
+    return Sites(latent, named)
+
+
+def _is_bounded(site: Latent) -> bool:
+    constraint = site.constraint
+    is_interval = isinstance(constraint, Interval) and np.isfinite(constraint.high - constraint.low)
+    return site.is_discrete or is_interval or constraint is simplex
 
 
 def _is_latent(site: Site) -> bool:
@@ -149,12 +197,38 @@ def _trace_at(program: Program, position: Values) -> dict[str, Site]:
     return _trace(handlers.substitute(program, data=position))
 
 
-def log_joint(program: Program, discrete: tuple[str, ...], position: Values) -> Array:
-    total, trace = log_density(_Unseeded(program), (), {}, position)
+def log_joint(program: Program, position: Values, expected: Sites | None = None) -> Array:
+    """Raises ``SitesChanged`` if the continuous sites are not those ``expected``."""
+    sightings: dict[str, list[Latent]] = {}
+
+    def look(site: Site) -> None:
+        if _sighted(sightings, site) and expected and site["name"] not in position:
+            raise SitesChanged
+
+    watched = handlers.substitute(program, substitute_fn=look)
+    total, trace = log_density(_Unseeded(watched), (), {}, position)
+    sites = _sites_of(trace, sightings)
+    if expected and _continuous(sites) != _continuous(expected):
+        raise SitesChanged
     # With validation off, NumPyro scores an integer outside its support as if it were inside.
-    for name in discrete:
+    for name in (name for name, site in sites.latent.items() if site.is_discrete):
         total = jnp.where(jnp.all(trace[name]["fn"].support(position[name])), total, -jnp.inf)
     return total
+
+
+def _continuous(sites: Sites) -> Any:
+    return [item for item in sites.latent.items() if not item[1].is_discrete], sites.deterministic
+
+
+def impossible_terms(program: Program, position: Values) -> Array:
+    """How many of the log density's terms are not finite."""
+    count = jnp.int32(0)
+    for site in _trace_at(program, position).values():
+        if site["type"] == "sample":
+            count += jnp.sum(~jnp.isfinite(site["fn"].log_prob(site["value"])))
+            if site["name"] in position:
+                count += jnp.sum(~site["fn"].support(site["value"]))
+    return count
 
 
 def deterministic_values(program: Program, position: Values) -> Values:
@@ -163,18 +237,50 @@ def deterministic_values(program: Program, position: Values) -> Values:
 
 
 def pointwise(program: Program, position: Values) -> Values:
-    """The log likelihood of each observation. A ``factor`` is not one."""
-    values = {
-        name: site["fn"].log_prob(site["value"])
-        for name, site in _trace_at(program, position).items()
-        if site["type"] == "sample" and site["is_observed"] and not _is_factor(site)
-    }
+    """The log likelihood of each observation. A ``factor`` is not one, nor is what a mask hides."""
+    observed = _observed(program, position)
+    values = {name: site["fn"].log_prob(site["value"]) for name, site in observed.items()}
+    if any(_masked(site["fn"]) for site in observed.values()):
+        for name, site in _observed(_computing_constants(program), position).items():
+            counted = _counted(site["fn"], values[name].shape)
+            values[name] = values[name] if counted.all() else values[name][counted]
+        values = {name: terms for name, terms in values.items() if terms.size}
     if not values:
         raise ValueError(
             "The NumPyro model observes no site, so it has no log likelihood. "
             "Pass the observations to from_numpyro."
         )
     return values
+
+
+def _observed(program: Program, position: Values) -> dict[str, Site]:
+    return {
+        name: site
+        for name, site in _trace_at(program, position).items()
+        if site["type"] == "sample" and site["is_observed"] and not _is_factor(site)
+    }
+
+
+def _masked(distribution: Any) -> list[MaskedDistribution]:
+    """The masks on a distribution's own batch of values, which expanding it keeps."""
+    masks, rank = [], len(distribution.event_shape)
+    while distribution is not None and len(distribution.event_shape) == rank:
+        masks += [distribution] if isinstance(distribution, MaskedDistribution) else []
+        distribution = getattr(distribution, "base_dist", None)
+    return masks
+
+
+@jax.ensure_compile_time_eval()
+def _counted(distribution: Any, shape: Shape) -> np.ndarray:
+    """Flags for the terms that no mask hides. One that depends on the position hides none."""
+    counted = np.ones(shape, bool)
+    for masked in _masked(distribution):
+        # NumPyro does not show a mask, so it is put over a density that is nowhere 1.
+        probe = copy.copy(masked)
+        probe.base_dist = Normal(np.zeros(masked.batch_shape), 1.0)
+        terms = probe.log_prob(np.zeros(masked.batch_shape))
+        counted &= True if is_traced(terms) else np.asarray(terms) != 0
+    return counted
 
 
 def _is_factor(site: Site) -> bool:

@@ -1,5 +1,6 @@
 """The three forms of ``init``, as one starting position for each chain."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,13 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jmcmc.model.arrays import Array, PyTree, as_arrays
-from jmcmc.model.identity import Recent, identify
+from jmcmc.model.arrays import Array, PyTree, as_position
 from jmcmc.model.layout import Point
 from jmcmc.model.names import named_leaves
 from jmcmc.streams import start_keys, threefry
+from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.traced import trace
 
-_samplers: Recent[Callable[[Array], PyTree]] = Recent()
+_KEY_NAMES = ("key", "rng", "rng_key", "prng_key", "seed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,22 +53,34 @@ class Starts(NamedTuple):
         return np.where(full, np.cumsum(full) - 1, -1)[self.origins]
 
 
+def draws_starts(init: Any) -> bool:
+    """Whether ``init`` is a function of a key. A callable pytree of arrays, such as an Equinox
+    module, is a position, unless it is a partial function or is called with nothing but a key."""
+    if not callable(init):
+        return False
+    if not any(leaf is not init and hasattr(leaf, "shape") for leaf in jax.tree.leaves(init)):
+        return True
+    parameters = inspect.signature(init.__call__).parameters.values()
+    required = [one.name for one in parameters if one.default is one.empty]
+    return hasattr(init, "func") or (len(required) == 1 and required[0] in _KEY_NAMES)
+
+
 def choose_starts(init: Any, chains: int, jitter: float, sharing: int, words: Array) -> Starts:
     """Where starts are random, each serves ``sharing`` neighbouring chains."""
     origins = np.arange(chains) // sharing
     if isinstance(init, PerChain):
         positions = _per_chain(init.positions, chains)
         return Starts(positions, _equal_rows(positions), 0.0)
-    if callable(init):
+    if draws_starts(init):
         positions = _draw(init, start_keys(words, np.arange(origins[-1] + 1), 0))
         return Starts(jax.tree.map(lambda leaf: leaf[origins], positions), origins, 0.0)
-    position = as_arrays(init, "init")
+    position = as_position(init, "init")
     positions = jax.tree.map(lambda leaf: leaf[None], position)
     return Starts(positions, origins if jitter else origins * 0, jitter)
 
 
 def checked_jitter(jitter: Any, init: Any, *, under_rule: bool) -> float:
-    scattered = isinstance(init, PerChain) or callable(init)
+    scattered = isinstance(init, PerChain) or draws_starts(init)
     if isinstance(jitter, str) and jitter == "auto":
         return 2.0 if under_rule and not scattered else 0.0
     if not isinstance(jitter, Real) or not 0 <= float(jitter) < math.inf:
@@ -90,7 +104,7 @@ def _per_chain(positions: PyTree, chains: int) -> PyTree:
             "PerChain takes one position whose arrays have a leading chain axis, not a list of "
             "positions. Stack them: jax.tree.map(lambda *rows: np.stack(rows), *positions)."
         )
-    positions = as_arrays(positions, "init")
+    positions = as_position(positions, "init")
     for name, leaf in named_leaves(positions).items():
         if leaf.shape[:1] != (chains,):
             raise ValueError(
@@ -109,11 +123,12 @@ def _equal_rows(positions: PyTree) -> np.ndarray:
 
 def _draw(function: Callable[[Array], PyTree], keys: np.ndarray) -> PyTree:
     def one(words: Array) -> PyTree:
-        return as_arrays(function(jax.random.wrap_key_data(words, impl="threefry2x32")), "init")
+        return as_position(function(jax.random.wrap_key_data(words, impl="threefry2x32")), "init")
 
-    sampler = _samplers.get(identify(function), lambda: jax.jit(jax.vmap(one, 1)))
     try:
-        positions = jax.tree.map(np.asarray, sampler(keys))
+        sampler = trace(one, keys[:, 0])
+        refuse_tracers(sampler.constants)
+        positions = jax.tree.map(np.asarray, sampler.batched(keys.T))
         if any((leaf != leaf[0]).any() for leaf in jax.tree.leaves(positions)):
             return positions
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

@@ -11,7 +11,7 @@ from jmcmc.model.arrays import Array, PyTree, is_number_list
 from jmcmc.model.blocks import Block
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.names import named_leaves
-from jmcmc.model.tracing import explained
+from jmcmc.tracing.errors import explained
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Target:
 
     layout: Layout
     logdensity: Callable[[Point], Array]
+    # The log density, and its gradient with respect to this target's real values.
+    with_gradient: Callable[[Point], tuple[Array, Array]]
     # The user's whole position, with this target's values set to the given point.
     whole_position: Callable[[Point], PyTree]
     # Empty, or the data: what users' functions take after their other arguments.
@@ -33,27 +35,44 @@ class Target:
         def logdensity(point: Point) -> Array:
             if function is None:
                 return jnp.zeros((), layout.dtype)
+            position = layout.unflatten(point)
             with explained("logdensity"):
-                value = _scalar(function(layout.unflatten(point), *arguments))
+                value = function(position, *arguments)
+            value = _scalar(value)
             value = value.astype(jnp.promote_types(value.dtype, layout.dtype))
             return value + layout.log_jacobian(point) if layout.is_constrained else value
 
-        return cls(layout, logdensity, layout.unflatten, arguments)
+        return cls.differentiated(layout, logdensity, arguments)
+
+    @classmethod
+    def differentiated(
+        cls, layout: Layout, logdensity: Callable[[Point], Array], arguments: tuple[PyTree, ...]
+    ) -> "Target":
+        def with_gradient(point: Point) -> tuple[Array, Array]:
+            return jax.value_and_grad(lambda real: logdensity(Point(real, point.whole)))(point.real)
+
+        return cls(layout, logdensity, with_gradient, layout.unflatten, arguments)
 
     def restrict(self, block: Block, point: Point) -> "Target":
         """The target over one block, with the other values held at ``point``."""
         if block.names is None:
             return self
+
+        def with_gradient(values: Point) -> tuple[Array, Array]:
+            value, gradient = self.with_gradient(block.put(point, values))
+            return value, block.take(Point(gradient, point.whole)).real
+
         return Target(
             block.layout,
             lambda values: self.logdensity(block.put(point, values)),
+            with_gradient,
             lambda values: self.whole_position(block.put(point, values)),
             self.arguments,
             block.names,
         )
 
     def value_and_gradient(self, real: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(lambda values: self.logdensity(Point(values, None)))(real)
+        return self.with_gradient(Point(real, None))
 
     def conform(self, returned: PyTree, source: str) -> PyTree:
         """Check that a user's function returned this target's structure and shapes."""

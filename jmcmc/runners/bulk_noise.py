@@ -22,7 +22,9 @@ FULL_LANES = 16
 _MOST_CONCATENATED = 2
 
 
-def make_tile(request: PyTree, keys: Array, first_step: Array, steps: int) -> list[Array]:
+def make_tile(
+    request: PyTree, keys: Array, first_step: Array, steps: int, phase: Array = 0
+) -> list[Array]:
     """One array for each kind of noise, to be read with ``rows_at``.
 
     Its axes are (step, slot, chain); with few chains (slot, chain, step), so steps fill the lanes.
@@ -32,7 +34,7 @@ def make_tile(request: PyTree, keys: Array, first_step: Array, steps: int) -> li
     for (kind, dtype), size in pool_sizes(request).items():
         if kind == "jitter":
             # Multiples of the golden ratio cover (0, 1) evenly over any run of steps.
-            spin = numbers[:, None] * _GOLDEN * np.arange(1, size + 1, dtype=np.uint32)
+            spin = (numbers[:, None] * _GOLDEN + phase) * np.arange(1, size + 1, dtype=np.uint32)
             tile.append(open_unit(spin, dtype))
             continue
         slots = (size + 1) // 2 if kind == "normal" else size

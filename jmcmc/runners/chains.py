@@ -9,11 +9,14 @@ import numpy as np
 from jmcmc.errors import whole_number
 from jmcmc.kernels.base import Kernel, Tally
 from jmcmc.kernels.bound import BoundKernel
-from jmcmc.kernels.noise import Noise
-from jmcmc.model.arrays import Array, PyTree, signature
-from jmcmc.model.identity import Recent, identify
+from jmcmc.kernels.noise import Noise, noise_shapes
+from jmcmc.model.arrays import Array, PyTree, is_traced, signature
 from jmcmc.runners.core import Span, Stepper, advance
-from jmcmc.streams import EPOCH_STEPS, chain_keys, seed_words
+from jmcmc.streams import EPOCH_STEPS, chain_keys, jitter_phase, seed_words
+from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.fingerprint import has_derivative_rules
+from jmcmc.tracing.settings import standard_promotion, users_promotion
+from jmcmc.tracing.traced import Traced, trace
 
 KernelFunction = Callable[[PyTree, Array], PyTree]
 
@@ -36,6 +39,8 @@ def run_chain(
     return jax.tree.map(lambda leaf: leaf[0], run_chains(kernel, states, key, draws, burn_in, thin))
 
 
+@standard_promotion()
+@jax.disable_jit(False)
 def run_chains(
     kernel: KernelFunction,
     states: PyTree,
@@ -48,6 +53,9 @@ def run_chains(
 
     Returns the final states and the kept ones, shaped ``(chain, draw, ...)``. A chain's draws
     depend on the key and its own number, not on how many chains run beside it.
+
+    The kernel is traced at every call, so it reads what it closes over afresh. Put many short calls
+    inside ``jax.jit``.
     """
     if isinstance(kernel, Kernel) or not callable(kernel):
         raise TypeError(
@@ -66,34 +74,49 @@ def run_chains(
             "Make them with jax.vmap(kernel.init)(positions)."
         )
 
-    def run(states: PyTree, words: Array, span: Span) -> tuple[PyTree, PyTree]:
-        stepper, states = _stepper(kernel, states)
+    noise, step, states = _traced(kernel, states)
+    graph = step.graph
+
+    def run(constants: PyTree, states: PyTree, words: Array, span: Span) -> tuple[PyTree, PyTree]:
+        stepper = Stepper(noise, lambda *own: (graph(constants, *own), Tally()), lambda s: s)
         keys = chain_keys(words, jnp.arange(len(jax.tree.leaves(states)[0])))
         states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), states)
+        span = span._replace(phase=jitter_phase(words))
         final, kept, _ = advance(stepper, states, keys, span, draws)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (final, kept))
 
     span = Span(np.uint32(0), np.int32(steps), np.int32(burn_in + thin), np.int32(thin))
-    program = _programs.get((identify(kernel), draws), lambda: jax.jit(run))
-    return program(states, seed_words(key), span)
+    # A derivative around this call would run rules that the key leaves out.
+    shares = not (is_traced((step.constants, states)) and has_derivative_rules(graph.jaxpr))
+    requests = tuple(jax.tree.leaves(noise))
+    program = _programs.get((graph.key, requests, draws), lambda: jax.jit(run)) if shares else run
+    return program(step.constants, states, seed_words(key), span)
 
 
-def _stepper(kernel: KernelFunction, states: PyTree) -> tuple[Stepper, PyTree]:
-    """Also returns the states, with Python numbers given the types that the kernel returns."""
-    state = jax.tree.map(lambda leaf: leaf[0], states)
+def _traced(kernel: KernelFunction, states: PyTree) -> tuple[PyTree, Traced, PyTree]:
+    """A step's noise, the step, and the states in the types that the kernel returns."""
+
+    def one_of(states: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), states)
+
     if isinstance(kernel, BoundKernel):
-        return Stepper(kernel.noise(state), kernel.transition, lambda state: state), states
-    after = jax.eval_shape(kernel, state, jax.random.key(0))
-    if signature(after)[0] == signature(state)[0]:
+        noise = kernel.noise(one_of(states))
+        step = lambda state, noise: kernel.transition(state, noise)[0]
+        return noise, trace(step, one_of(states), noise_shapes(noise)), states
+
+    noise, step = Noise("key"), users_promotion()(kernel)
+    traced = trace(step, one_of(states), noise_shapes(noise))
+    after = traced.graph.result
+    same_structure = signature(after)[0] == signature(states)[0]
+    if same_structure and signature(after) != signature(one_of(states)):
         states = jax.tree.map(_promoted, states, after)
-        state = jax.tree.map(lambda leaf: leaf[0], states)
-        after = jax.eval_shape(kernel, state, jax.random.key(0))
-    if signature(after) != signature(state):
+        traced = trace(step, one_of(states), noise_shapes(noise))
+    if signature(traced.graph.result) != signature(one_of(states)):
         raise TypeError(
             "kernel must return a state with the structure, shapes and types that it was given: "
-            f"expected {jax.eval_shape(lambda: state)}, got {after}."
+            f"expected {one_of(states)}, got {traced.graph.result}."
         )
-    return Stepper(Noise("key"), lambda s, key: (kernel(s, key), Tally()), lambda s: s), states
+    return noise, traced, states
 
 
 def _promoted(leaf: Array, returned: jax.ShapeDtypeStruct) -> Array:

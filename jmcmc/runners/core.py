@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jmcmc.kernels.base import Tally, Ticks
@@ -38,12 +39,16 @@ class Stepper:
 
 
 class Span(NamedTuple):
-    """Take ``steps`` steps from number ``first``; record after ``due`` and then every ``thin``."""
+    """Take ``steps`` steps from number ``first``; record after ``due`` and then every ``thin``.
+
+    ``phase`` is where the sequence of jitters begins, which all chains share.
+    """
 
     first: Any
     steps: Any
     due: Any
     thin: Any
+    phase: Any = np.uint32(0)
 
 
 class Carry(NamedTuple):
@@ -125,7 +130,7 @@ def advance(
         taken = done.astype(jnp.uint32)
         # The shift gives 0. It stops XLA from hoisting, and compiling apart, ten words of the key
         # schedule.
-        noise = make_tile(stepper.noise, keys ^ (taken >> 31), span.first + taken, tile)
+        noise = make_tile(stepper.noise, keys ^ (taken >> 31), span.first + taken, tile, span.phase)
         length = jnp.minimum(tile, span.steps - done)
         if in_ticks:
             carry = run_tile_in_ticks(stepper, carry, noise, length, span.thin)

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jmcmc.model.arrays import Array, PyTree
-from jmcmc.runners.placement import cores, for_each, place
+from jmcmc.runners.placement import Placement, cores, for_each, place
 from jmcmc.runners.program import Process, program_for
 from jmcmc.runners.stopping import Stopped, result_of, stop_request, stoppable
-from jmcmc.streams import EPOCH_STEPS, chain_keys
+from jmcmc.streams import EPOCH_STEPS, chain_keys, jitter_phase
 
 # Takes the number of the first record within this round, the chains, and their records shaped
 # (record, ..., chain). It is called from several threads, for different chains.
@@ -38,32 +38,34 @@ class Ensemble:
         words: Array,
         devices: Sequence[Any],
     ) -> None:
-        """``inputs`` gives the shapes of what starts one chain."""
+        """``inputs`` has the shapes of one chain's start; ``shared`` is (tuning, constants)."""
         self.chains, self.words, self.size = chains, words, len(chains)
         own_bytes = sum(
             leaf.dtype.itemsize * math.prod(leaf.shape) for leaf in jax.tree.leaves(inputs)
         )
         chain_bytes = max(process.workspace, 2 * own_bytes, 1)
-        self.placement = place(self.size, chain_bytes, devices, process.calls_host)
+        self.placement = place(self.size, chain_bytes, devices, bool(process.host_calls))
         self.program = program_for(process, self.placement, inputs, shared)
         width = self.placement.width
         self._slices = [slice(i, min(i + width, self.size)) for i in range(0, self.size, width)]
         self._blocks: list[PyTree] = [None] * len(self._slices)
         self._threads = min(cores(), len(self._slices)) if self.placement.threaded else 1
         self._keys: tuple[int, list[Array]] = (-1, [])
-        self.share(shared)
+        self._constants = _on_devices(shared[1], self.placement)
+        self.tune(shared[0])
+        self._phase = jitter_phase(words).view(np.int32)
         self.step = 0
         self.round_steps = _FIRST_ROUND
-        self._calls_host = process.calls_host
+        self._host_calls = process.host_calls
         # Until a round has shown otherwise, a single step might outlast the user's patience.
         self._may_be_slow = True
         # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
         # replaces the array, so one that has been handed out never changes.
         self.tally = np.zeros((3, self.size), np.int64)
 
-    def share(self, shared: PyTree) -> None:
-        """Set the values that all chains share; their shapes must stay as they were."""
-        self._shared = jax.device_put(shared, self.placement.sharding(None))
+    def tune(self, tuning: PyTree) -> None:
+        """Set the tuning that all chains share; its shapes must stay as they were."""
+        self._shared = _on_devices(tuning, self.placement), self._constants
 
     def start(self, inputs: PyTree) -> PyTree:
         """Start every chain afresh, and return the records of their first states."""
@@ -103,6 +105,7 @@ class Ensemble:
         steps = min(most, self.round_steps, EPOCH_STEPS - first)
         keys = self._keys_of(epoch)
         spans = _spans(first, steps, due if sink else steps + 1, thin, self.program.capacity)
+        spans = [(np.append(span, self._phase), count) for span, count in spans]
         blocks, totals, shared = list(self._blocks), self.tally.copy(), self._shared
 
         def run(index: int, check: Callable[[], None]) -> None:
@@ -143,7 +146,7 @@ class Ensemble:
                 lambda index: work(index, check), range(len(self._slices)), self._threads
             ),
             may_be_slow=self._may_be_slow,
-            calls_host=self._calls_host,
+            host_calls=self._host_calls,
         )
 
     def _keys_of(self, epoch: int) -> list[Array]:
@@ -169,6 +172,13 @@ class Ensemble:
             return np.concatenate([np.asarray(piece) for piece in pieces], -1)[..., : self.size]
 
         return jax.tree.map(join, *blocks)
+
+
+def _on_devices(arrays: PyTree, placement: Placement) -> PyTree:
+    """An array that several functions read is copied once."""
+    distinct = {id(array): array for array in jax.tree.leaves(arrays)}
+    placed = jax.device_put(distinct, placement.sharding(None))
+    return jax.tree.map(lambda array: placed[id(array)], arrays)
 
 
 def _trimmed(records: PyTree, count: int, width: int) -> PyTree:

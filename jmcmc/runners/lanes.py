@@ -5,6 +5,9 @@ position's few coordinates instead of over chains, and a random-walk step is fiv
 Here the traced step is replayed one operation at a time, inside its loops and branches too: those
 that would move the axis are rewritten to leave it last, and all others go through ``jax.vmap``.
 The results are the same.
+
+That is only an optimisation. A step that holds anything but JAX's own operations, free of effects,
+goes to ``jax.vmap`` whole: another library's batching rule may rely on the rest of ``vmap``.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,9 +18,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive, primitives
 
 from jmcmc.model.arrays import Array, PyTree, select
+from jmcmc.tracing.jaxprs import bind, equations
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "clamp"),
@@ -36,6 +40,14 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "closed_call": "call_jaxpr",
 }
+# JAX's own operations are those that it exports, and these.
+_UNEXPORTED = {"empty2", "polynomial", "stack", "unstack", "tile", "random_wrap", "random_unwrap"}
+_EXPORTED = frozenset(
+    value
+    for module in (primitives, lax, lax.linalg)
+    for value in vars(module).values()
+    if isinstance(value, Primitive)
+)
 
 
 class _Value(NamedTuple):
@@ -73,10 +85,27 @@ def over_chains(
         traced, result = jax.make_jaxpr(function, return_shape=True)(
             *jax.tree.unflatten(structure, shapes)
         )
-        outputs = [_widen(value, chains) for value in _replay(traced, values, chains)]
+        if can_replay(traced):
+            outputs = [_widen(value, chains) for value in _replay(traced, values, chains)]
+        else:
+            whole = partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts)
+            outputs = _by_vmap(whole, values)
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return mapped
+
+
+def can_replay(jaxpr: Any) -> bool:
+    return all(
+        (equation.primitive in _EXPORTED or equation.primitive.name in _UNEXPORTED)
+        and not equation.effects
+        for equation in equations(jaxpr)
+    )
+
+
+def _by_vmap(function: Callable[..., list[Array]], inputs: Sequence[_Value]) -> list[Array]:
+    axes = tuple(-1 if value.mapped else None for value in inputs)
+    return jax.vmap(function, axes, -1)(*(value.array for value in inputs))
 
 
 def _replay(closed: Any, inputs: Sequence[_Value], chains: int) -> list[_Value]:
@@ -98,22 +127,19 @@ def _apply(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
     if primitive.name in _CALLS:
         return _replay(options[_CALLS[primitive.name]], inputs, chains)
 
-    def bind(*arrays: Array) -> list[Array]:
-        result = primitive.bind(*arrays, **options)
-        return result if primitive.multiple_results else [result]
-
+    apply = partial(bind, equation)
     arrays = [value.array for value in inputs]
     if not any(value.mapped for value in inputs):
-        return [_Value(array, False) for array in bind(*arrays)]
-    if primitive.name in _CONTROL and not equation.effects:
+        return [_Value(array, False) for array in apply(*arrays)]
+    if primitive.name in _CONTROL:
         results = _CONTROL[primitive.name](equation, inputs, chains)
         if results is not None:
             return results
     shape = (*equation.outvars[0].aval.shape, chains) if equation.outvars else ()
     if primitive.name in _ELEMENTWISE:
-        outputs = bind(*(_widen(value, chains, shape) for value in inputs))
+        outputs = apply(*(_widen(value, chains, shape) for value in inputs))
     elif primitive.name in _BY_AXIS:
-        outputs = bind(*(_widen(value, chains) for value in inputs))
+        outputs = apply(*(_widen(value, chains) for value in inputs))
     elif primitive.name == "broadcast_in_dim":
         axes = (*options["broadcast_dimensions"], len(shape) - 1)
         outputs = [lax.broadcast_in_dim(arrays[0], shape, axes)]
@@ -122,7 +148,7 @@ def _apply(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
     ):
         outputs = [arrays[0].reshape(shape)]
     else:
-        outputs = jax.vmap(bind, tuple(-1 if v.mapped else None for v in inputs), -1)(*arrays)
+        outputs = _by_vmap(apply, inputs)
     return [_Value(array, True) for array in outputs]
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from jmcmc.errors import some
 from jmcmc.model.arrays import Array, PyTree
-from jmcmc.model.black_box import surfaced_errors
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.names import named_leaves
 from jmcmc.model.starts import Starts, jittered
@@ -42,7 +41,7 @@ def launch(
             point.real[bad] = jittered(
                 retried, starts.origins[own][bad], width, words, attempt
             ).real
-        with surfaced_errors():
+        with setup.model.host_calls.raising():
             records = start(jax.tree.map(np.transpose, point))
         steep = _bad_gradients(setup, records)
         bad = ~np.isfinite(records["logdensity"]) | steep.any(0)

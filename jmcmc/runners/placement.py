@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmcmc.errors import whole_number
+from jmcmc.tracing.settings import with_current_settings
 
 _WIDEST = 1024
 # A block should fit a core's cache, fill its vector lanes, and in any case fit in memory.
@@ -20,6 +21,8 @@ _CACHE_BYTES = 2**17
 _LANES = 32
 _CPU_BYTES = 2**25
 _ACCELERATOR_BYTES = 2**29
+# Importing PyMC's JAX sampler presents one CPU as 100 devices. One device uses every core too.
+_MOST_CPU_DEVICES = 8
 
 Item = TypeVar("Item")
 
@@ -57,10 +60,13 @@ def is_cpu(devices: Sequence[Any]) -> bool:
 
 
 def choose_devices(devices: Any) -> tuple[Any, ...]:
-    """None is every local device; a number is the first so many."""
-    local = jax.local_devices()
+    """None is JAX's default device if one is set, or else all; a number is the first so many."""
+    default = jax.config.jax_default_device
+    local = jax.local_devices(backend=default if isinstance(default, str) else None)
+    if devices is None and isinstance(default, jax.Device):
+        return (default,)
     if devices is None:
-        return tuple(local)
+        return tuple(local[:1] if is_cpu(local) and len(local) > _MOST_CPU_DEVICES else local)
     if isinstance(devices, jax.Device):
         devices = [devices]
     if not isinstance(devices, Sequence):
@@ -101,14 +107,8 @@ def _workers() -> ThreadPoolExecutor:
 
 
 def in_background(work: Callable[[], Item]) -> Future[Item]:
-    """Run on a worker thread. JAX's 64-bit switch belongs to a thread, so it is carried over."""
-    wide = jax.config.jax_enable_x64
-
-    def run() -> Item:
-        with jax.enable_x64(wide):
-            return work()
-
-    return _workers().submit(run)
+    """Run on a worker thread. JAX's switches belong to a thread, so they are carried over."""
+    return _workers().submit(with_current_settings(work))
 
 
 def for_each(work: Callable[[Item], None], items: Iterable[Item], threads: int) -> None:

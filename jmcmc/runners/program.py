@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmcmc.kernels.base import Tally
-from jmcmc.model.arrays import Array, PyTree, default_float, signature
-from jmcmc.model.identity import Recent
+from jmcmc.model.arrays import Array, PyTree, signature
+from jmcmc.model.host_calls import HostCalls
 from jmcmc.runners.core import Lanes, Span, Stepper, advance
 from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement, chains_last, in_background
 from jmcmc.runners.vectorising import choose_lanes, compiler_options
+from jmcmc.tracing.cache import Recent
 
 # The size of the buffer that a call fills with records.
 _RECORD_VALUES = 2**17
@@ -36,7 +37,7 @@ class Process(Protocol):
     def workspace(self) -> int: ...
 
     @property
-    def calls_host(self) -> bool: ...
+    def host_calls(self) -> HostCalls | None: ...
 
     def start(self, inputs: Any, shared: PyTree, /) -> tuple[PyTree, Tally]: ...
 
@@ -57,7 +58,7 @@ class Program:
 
 def program_for(process: Process, placement: Placement, inputs: PyTree, shared: PyTree) -> Program:
     """``inputs`` gives the shapes of what starts one chain."""
-    key = (placement, signature(inputs), signature(shared), default_float())
+    key = (placement, signature(inputs), signature(shared))
     program: Program = process.programs.get(
         key, lambda: _compile(process, placement, inputs, shared)
     )
@@ -68,8 +69,8 @@ def chunk_function(
     process: Process, capacity: int, lanes: Lanes = "chains", packing: Packing | None = None
 ) -> Callable[..., PyTree]:
     def chunk(states: PyTree, keys: Array, shared: PyTree, span: Array) -> PyTree:
-        first, steps, due, thin = span
-        span = Span(first.astype(jnp.uint32), steps, due, thin)
+        first, steps, due, thin, phase = span
+        span = Span(first.astype(jnp.uint32), steps, due, thin, phase.astype(jnp.uint32))
         stepper = plain = process.stepper(shared)
         if packing is not None:
             stepper = replace(plain, record=lambda state: packing.pack(plain.record(state)))
@@ -146,7 +147,7 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
     capacity = max(budget // max(values, 1), 4)
     packing = Packing.of(record)
     chunk = chunk_function(process, capacity, lanes, packing)
-    keys, span = placed((2, placement.width), np.uint32), placed((4,), np.int32, split=False)
+    keys, span = placed((2, placement.width), np.uint32), placed((5,), np.int32, split=False)
     running = (block(state), keys, shared, span)
     traced = trace(chunk, lambda: jax.eval_shape(chunk, *running), *running)
     compiled_chunk = _compile_soon(traced, options_for)

@@ -1,7 +1,10 @@
-"""A model and a kernel, checked against each other once and remembered with their programs."""
+"""A model and a kernel, checked against each other, with the compiled programs that serve them."""
 
+import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,63 +14,84 @@ from jmcmc.kernels.base import Kernel, State, Tally, Ticks
 from jmcmc.kernels.bound import check_needs_no_density, layout_for
 from jmcmc.kernels.checks import check_function
 from jmcmc.kernels.hmc import HMC
-from jmcmc.kernels.noise import noise_from_key
 from jmcmc.kernels.nuts import NUTS
 from jmcmc.kernels.random_walk import RandomWalk
-from jmcmc.model.arrays import Array, PyTree, default_float, shapes_of, signature
-from jmcmc.model.data import Skeleton, split_data
-from jmcmc.model.identity import Recent, identify
+from jmcmc.model.arrays import PyTree, shapes_of
+from jmcmc.model.black_box import BlackBox
+from jmcmc.model.data import Data
+from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point
-from jmcmc.model.survey import Survey, survey
+from jmcmc.model.model import Function, Model
 from jmcmc.model.target import Target
-from jmcmc.model.tracing import explained
 from jmcmc.runners.core import Stepper
+from jmcmc.runners.traced_kernel import TracedKernel, runs_users_code
+from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.traced import Traced
 
 FEWEST_FOR_HMC = 16
 
-Function = Callable[..., PyTree]
+_programs: Recent[Recent[Any]] = Recent()
+# Densities that last needed the values of their data's integers; knowing it saves a trace.
+_need_integers: weakref.WeakSet[Function] = weakref.WeakSet()
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The process that ``sample`` runs. Its ``shared`` argument is ``(tuning, data arrays)``.
+    """The process that ``sample`` runs. Its ``shared`` argument is ``(tuning, constants)``."""
 
-    ``kernel`` stands for any kernel of its structure: numeric settings come in the tuning.
-    """
-
-    logdensity: Function | None
-    # Functions of a position whose values are stored beside the draws.
-    extras: dict[str, Function]
+    model: Model
     kernel: Kernel
-    layout: Layout
-    skeleton: Skeleton
-    survey: Survey
-    extras_survey: Survey | None
-    programs: Recent[Any] = field(default_factory=lambda: Recent(8))
+    # The kernel's own steps, traced for this call, if they run any of the user's code.
+    traced_kernel: TracedKernel | None
+
+    @classmethod
+    def of(cls, model: Model, kernel: Kernel) -> "Setup":
+        own = runs_users_code(kernel)
+        return cls(model, kernel, TracedKernel.of(kernel, model) if own else None)
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    @cached_property
+    def constants(self) -> dict[str, PyTree]:
+        """Every array that a step reads and that all chains share, other than the tuning."""
+        return {name: traced.constants for name, traced in self._traces.items()}
+
+    @cached_property
+    def programs(self) -> Recent[Any]:
+        """Shared with every setup that differs only in its constants and numeric settings."""
+        key: Hashable = tuple(traced.graph.key for traced in self._traces.values())
+        if self.traced_kernel is None:
+            settings, structure = jax.tree.flatten(self.kernel)
+            key = key, structure, tuple(np.asarray(setting).dtype for setting in settings)
+        return _programs.get((self.model.key, key), lambda: Recent(8))
 
     @property
     def workspace(self) -> int:
-        return self.survey.workspace
+        return max(traced.graph.workspace for traced in self._traces.values())
 
     @property
-    def calls_host(self) -> bool:
-        return self.survey.calls_host
+    def host_calls(self) -> HostCalls | None:
+        """None unless a step calls Python."""
+        calls = any(traced.graph.calls_host for traced in self._traces.values())
+        return self.model.host_calls if calls else None
 
-    @property
-    def uses_gradient(self) -> bool:
-        return any(part.kernel.uses_gradient for part in self.kernel.parts(self.layout))
-
-    def target(self, arrays: list[Array]) -> Target:
-        return Target.of(self.logdensity, self.layout, self.skeleton.fill(arrays))
+    def kernel_and_target(self, constants: dict[str, PyTree]) -> tuple[Kernel, Target]:
+        """What takes a step inside a program, given that program's own ``constants``."""
+        kernel = self.traced_kernel.given(constants) if self.traced_kernel else self.kernel
+        return kernel, self.model.target(constants["density"])
 
     def start(self, point: Point, shared: PyTree) -> tuple[State, Tally]:
-        tuning, arrays = shared
-        state, tally = self.kernel.start(self.target(arrays), point, tuning)
+        tuning, constants = shared
+        kernel, target = self.kernel_and_target(constants)
+        state, tally = kernel.start(target, point, tuning)
         return state._replace(tuning=None), tally
 
     def stepper(self, shared: PyTree) -> Stepper:
-        tuning, arrays = shared
-        target, kernel = self.target(arrays), self.kernel
+        tuning, constants = shared
+        kernel, target = self.kernel_and_target(constants)
 
         # All chains share the tuning, so it joins each state only for the length of a step.
         def tuned(function: Function) -> Function:
@@ -82,12 +106,12 @@ class Setup:
 
         ticks = kernel.ticks(target)
         return Stepper(
-            kernel.noise(self.layout),
+            self.kernel.noise(self.layout),
             untuned(lambda state, noise: kernel.advance(target, state, noise)),
             self.record,
             ticks
             and Ticks(tuned(ticks.begin), tuned(ticks.tick), ticks.is_done, untuned(ticks.finish)),
-            self.uses_gradient,
+            _uses_gradient(self.kernel, self.layout),
         )
 
     def record(self, state: State) -> PyTree:
@@ -98,20 +122,27 @@ class Setup:
             "observed": self.kernel.observe(state),
         }
 
+    @cached_property
+    def _traces(self) -> dict[str, Traced]:
+        return {"density": self.model.density} | (
+            self.traced_kernel.traces if self.traced_kernel else {}
+        )
+
 
 @dataclass(frozen=True)
 class Prepared:
-    """A setup, with this call's own kernel settings and data."""
-
     setup: Setup
-    kernel: Kernel
-    arrays: list[Array]
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.setup.kernel
 
     def initial_tuning(self) -> PyTree:
         return self.kernel.initial_tuning(self.setup.layout)
 
-
-_setups: Recent[Setup | None] = Recent()
+    def with_kernel(self, kernel: Kernel) -> "Prepared":
+        """The same model, under the kernel that tuning made of this one."""
+        return replace(self, setup=Setup.of(self.setup.model, kernel))
 
 
 def prepare(
@@ -123,8 +154,9 @@ def prepare(
     constraints: Any = None,
     data: PyTree = None,
     extras: dict[str, Function] | None = None,
+    around: Callable[[Kernel], Kernel] = lambda kernel: kernel,
 ) -> Prepared:
-    """Check a model, and choose its kernel if none is given. Traces only what is new."""
+    """Trace and check a model. If no kernel is given, it gets ``around(a default kernel)``."""
     extras = extras or {}
     if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError(
@@ -135,125 +167,59 @@ def prepare(
         check_function("logdensity", logdensity, "position -> log density")
     for name, function in extras.items():
         check_function(name, function, "of the position")
-    chosen = kernel or gradient_kernel(chains)
-    settings, structure = jax.tree.flatten(chosen)
-    rules, rule_structure = jax.tree.flatten(constraints)
-    key: Hashable = (
-        identify(logdensity, *extras.values(), *_functions_of(chosen)),
-        (tuple(extras), kernel is None, structure, tuple(np.asarray(s).dtype for s in settings)),
-        (signature(position), rule_structure, tuple(map(repr, rules)), default_float()),
-    )
+    default = RandomWalk() if isinstance(logdensity, BlackBox) else gradient_kernel(chains)
+    first = kernel or around(default)
 
-    def attempt(fix_integers: bool) -> Prepared | None:
-        skeleton, arrays = split_data(data, fix_integers=fix_integers)
+    def build(data: Data) -> Prepared:
+        layout = _layout(first, position, constraints, data)
+        if logdensity is None:
+            check_needs_no_density(first, layout)
+        gradient = _uses_gradient(first, layout)
+        model = Model.of(
+            logdensity, extras, layout, data, gradient=gradient, may_lack_gradient=kernel is None
+        )
+        setup = Setup.of(model, first if model.has_gradient == gradient else around(RandomWalk()))
+        refuse_tracers(setup.constants, model.extras and model.extras.constants)
+        return Prepared(setup)
 
-        def build() -> Setup | None:
-            try:
-                return _build(
-                    logdensity,
-                    extras,
-                    chosen,
-                    kernel is None,
-                    position,
-                    constraints,
-                    skeleton,
-                    arrays,
-                )
-            except (TypeError, IndexError):
-                if fix_integers or not any(isinstance(v, int) for v in jax.tree.leaves(data)):
-                    raise
-                return None
-
-        setup = _setups.get((key, skeleton, signature(arrays)), build)
-        return None if setup is None else Prepared(setup, kernel or setup.kernel, arrays)
-
-    # Python integers in the data are traced like the rest, unless the model needs their values.
-    prepared = attempt(False) or attempt(True)
-    assert prepared is not None
-    return prepared
+    return _with_integers_as_needed(build, logdensity, data)
 
 
 def gradient_kernel(chains: int) -> Kernel:
     return HMC() if chains >= FEWEST_FOR_HMC else NUTS()
 
 
-def _functions_of(kernel: Kernel) -> list[Function]:
-    own = [value for value in vars(kernel).values() if callable(value)]
-    return own + [f for member in getattr(kernel, "kernels", ()) for f in _functions_of(member)]
+def _with_integers_as_needed(
+    build: Callable[[Data], Prepared], logdensity: Function | None, given: PyTree
+) -> Prepared:
+    """Python integers in the data are traced like the rest, unless the model needs their values."""
+    with suppress(TypeError, IndexError, AttributeError):
+        if logdensity in _need_integers:
+            return build(Data(given, fix_integers=True))
+    data = Data(given)
+    try:
+        return build(data)
+    except (TypeError, IndexError):
+        if not data.has_integers:
+            raise
+    prepared = build(Data(given, fix_integers=True))
+    if logdensity is not None:
+        with suppress(TypeError):  # it cannot be hashed, or weakly referred to
+            _need_integers.add(logdensity)
+    return prepared
 
 
-def _build(
-    logdensity: Function | None,
-    extras: dict[str, Function],
-    kernel: Kernel,
-    is_default: bool,
-    position: PyTree,
-    constraints: Any,
-    skeleton: Skeleton,
-    arrays: list[Array],
-) -> Setup:
-    shapes = shapes_of(arrays)
-    found = []
-    jax.eval_shape(
-        lambda arrays: found.append(
-            layout_for(kernel, position, constraints, skeleton.fill(arrays))
-        ),
-        shapes,
+def _layout(kernel: Kernel, position: PyTree, constraints: Any, data: Data) -> Layout:
+    """A user's conditional, which decides whether an integer start stays one, may read the data."""
+    layout = Layout.of(position, constraints)
+    if not (layout.whole_size and runs_users_code(kernel)):
+        return layout_for(kernel, position, constraints, None)
+    found: list[Layout] = []
+    data.trace(
+        lambda data: found.append(layout_for(kernel, shapes_of(position), constraints, data))
     )
-    (layout,) = found
-    if logdensity is None:
-        check_needs_no_density(kernel, layout)
-    point = shapes_of(layout.flatten(position))
-
-    def density(point: Point, arrays: list[Array]) -> Array:
-        return Target.of(logdensity, layout, skeleton.fill(arrays)).logdensity(point)
-
-    surveyed = survey(density, point, shapes)
-    if is_default and surveyed.may_lack_gradient:
-        try:
-            jax.eval_shape(jax.grad(density), point, shapes)
-        except (TypeError, ValueError, NotImplementedError):
-            kernel = RandomWalk()
-    extras_survey = None
-    if extras:
-        evaluate = extras_function(extras, skeleton)
-        extras_survey = survey(evaluate, layout.shapes(), shapes)
-    setup = Setup(logdensity, extras, kernel, layout, skeleton, surveyed, extras_survey)
-    if _functions_of(kernel):
-        setup = _with_proposals_surveyed(setup, point, shapes)
-    return setup
+    return found[0]
 
 
-def _with_proposals_surveyed(setup: Setup, point: Point, shapes: PyTree) -> Setup:
-    """Users' proposals and conditionals can fail, or be large, as their densities can."""
-    kernel, layout = setup.kernel, setup.layout
-
-    def propose(point: Point, arrays: list[Array]) -> PyTree:
-        target = setup.target(arrays)
-        state, _ = kernel.start(
-            target, point, jax.tree.map(jax.numpy.asarray, kernel.initial_tuning(layout))
-        )
-        noise = noise_from_key(kernel.noise(layout), jax.random.key(0))
-        return kernel.advance(target, state, noise)[0].position
-
-    return replace(setup, survey=survey(propose, point, shapes))
-
-
-def extras_function(extras: dict[str, Function], skeleton: Skeleton) -> Function:
-    """``(position, data arrays) -> {name: values}`` for derived values and log likelihoods."""
-
-    def evaluate(position: PyTree, arrays: list[Array]) -> dict[str, PyTree]:
-        data = skeleton.fill(arrays)
-        values = {}
-        for name, function in extras.items():
-            with explained(name):
-                returned = function(position) if data is None else function(position, data)
-            if name == "derived" and not isinstance(returned, dict):
-                raise TypeError(
-                    'derived must return a dict, such as {"ratio": a / b}; '
-                    f"it returned {type(returned).__name__}."
-                )
-            values[name] = jax.tree.map(jax.numpy.asarray, returned)
-        return values
-
-    return evaluate
+def _uses_gradient(kernel: Kernel, layout: Layout) -> bool:
+    return any(part.kernel.uses_gradient for part in kernel.parts(layout))

@@ -3,12 +3,12 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
-import jax
-
-from jmcmc.model.black_box import surfaced_errors
+from jmcmc.model.host_calls import HostCalls
+from jmcmc.tracing.settings import with_current_settings
 
 POLL_SECONDS = 0.1
 
@@ -31,22 +31,24 @@ def result_of(future: Future[Result]) -> Result:
     return future.result()
 
 
-def stoppable(work: Callable[[], Result], *, may_be_slow: bool, calls_host: bool) -> Result:
+def stoppable(
+    work: Callable[[], Result], *, may_be_slow: bool, host_calls: HostCalls | None
+) -> Result:
     """Call compiled programs, in ``work`` whose effects can be dropped.
 
     XLA cannot be interrupted, so slow work runs on a thread of its own and is left behind.
     """
     try:
-        with surfaced_errors() as errors:
-            if stop_request.get() is None or not (may_be_slow or calls_host):
+        with host_calls.raising() if host_calls else nullcontext():
+            if stop_request.get() is None or not (may_be_slow or host_calls):
                 return work()
             future = _on_own_thread(work)
             try:
                 return result_of(future)
             except Stopped as stop:
-                if calls_host:
+                if host_calls:
                     # A black box with an error on record answers NaN at once, which ends the call.
-                    errors.append(stop)
+                    host_calls.errors.append(stop)
                     wait([future])
                 raise
     except KeyboardInterrupt:
@@ -55,12 +57,11 @@ def stoppable(work: Callable[[], Result], *, may_be_slow: bool, calls_host: bool
 
 def _on_own_thread(work: Callable[[], Result]) -> Future[Result]:
     future: Future[Result] = Future()
-    wide = jax.config.jax_enable_x64
+    work = with_current_settings(work)
 
     def run() -> None:
         try:
-            with jax.enable_x64(wide):
-                future.set_result(work())
+            future.set_result(work())
         except BaseException as error:
             future.set_exception(error)
 

@@ -6,14 +6,13 @@ Where transitions vary in length, as in NUTS, a core takes its chains in turn, s
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from jmcmc.runners.core import Lanes
 from jmcmc.runners.placement import Placement
+from jmcmc.tracing.jaxprs import equations
 
 _FEWEST_OBSERVATIONS = 48
 _FEWEST_CHAINS = 8
@@ -32,10 +31,10 @@ def choose_lanes(start: Any, position_values: int, placement: Placement, *, ragg
         return "in_turn"
     if placement.width < _FEWEST_CHAINS * len(placement.devices):
         return "data"
-    equations = list(_equations(start))
-    if any(equation.primitive.name in ("scan", "while") for equation in equations):
+    operations = list(equations(start))
+    if any(equation.primitive.name in ("scan", "while") for equation in operations):
         return "chains"  # a recursion over the observations cannot be vectorised along them
-    longest = max((_terms(equation) for equation in equations), default=0)
+    longest = max((_terms(equation) for equation in operations), default=0)
     return "chains" if longest < max(_FEWEST_OBSERVATIONS, 2 * position_values) else "data"
 
 
@@ -57,17 +56,10 @@ def compiler_options(
         options["xla_cpu_use_fusion_emitters"] = False
     # Where every core has a block of its own, sharing an operation among cores only adds waiting.
     skipped = ["cpu-parallel-task-assigner"] if placement.fills_cores else []
-    if lanes != "chains" and not any(map(_is_delicate, _equations(jaxpr))):
+    if lanes != "chains" and not any(map(_is_delicate, equations(jaxpr))):
         skipped.append("tree_reduction_rewriter")
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _terms(equation: Any) -> int:

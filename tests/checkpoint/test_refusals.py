@@ -83,7 +83,7 @@ def test_every_function_of_the_user_is_probed():
         density = lambda p: normal(observed - p["a"]) + normal(p["b"])
         position = dict.fromkeys("ab", np.float32(0))
         prepared = prepare(density, position, kernel, chains=1, extras=extras)
-        return Prober(prepared, Point(np.zeros(2, np.float32), None))
+        return Prober(prepared.setup)
 
     probe = prober().take(Point(np.zeros((2, 1), np.float32), None))
     changed = prober(one=0.01, step=1.01, tilt=1.01, mean=0.01, last=0.01)

@@ -23,11 +23,11 @@ def lowered(logdensity, init, kernel, **arguments):
     problem = pose(logdensity, init, kernel, chains=CHAINS, words=words, **arguments)
     setup, shared = (
         problem.prepared.setup,
-        (problem.prepared.initial_tuning(), problem.prepared.arrays),
+        (problem.prepared.initial_tuning(), problem.prepared.setup.constants),
     )
     state, _ = jax.eval_shape(setup.start, problem.point_shapes, shared)
     states = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, CHAINS), a.dtype), state)
-    keys, span = np.zeros((2, CHAINS), np.uint32), np.zeros(4, np.int32)
+    keys, span = np.zeros((2, CHAINS), np.uint32), np.zeros(5, np.int32)
     export = jax.export.export(jax.jit(chunk_function(setup, 4)), platforms=["cuda", "tpu"])
     return export(states, keys, shared, span).mlir_module()
 

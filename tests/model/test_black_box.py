@@ -2,13 +2,11 @@
 
 import math
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jmcmc
-from jmcmc.model.black_box import surfaced_errors
 
 WAITS = np.array([0.5, 1.5, 0.25, 0.75])
 
@@ -128,6 +126,6 @@ def test_gradient_kernels_refuse(kernel):
     ],
 )
 def test_a_wrong_result_is_named(function, vectorized, message):
-    box = jax.jit(jax.vmap(jmcmc.black_box(function, vectorized=vectorized)))
-    with pytest.raises(ValueError, match=message), surfaced_errors():
-        box(np.zeros((3, 2))).block_until_ready()
+    box = jmcmc.black_box(function, vectorized=vectorized)
+    with pytest.raises(ValueError, match=message):
+        jmcmc.sample(box, np.zeros(2), chains=3)

@@ -129,7 +129,9 @@ def test_free_density_is_numpyros_potential():
     @jax.jit
     @jax.vmap
     def both(point, free):
-        return wide.target([]).logdensity(point), -potential_energy(everything, (), {}, free)
+        return wide.model.target(wide.constants["density"]).logdensity(point), -potential_energy(
+            everything, (), {}, free
+        )
 
     np.testing.assert_allclose(*both(point, free), rtol=1e-4)
     position = layout.unflatten(point)
@@ -198,13 +200,7 @@ def test_compare_and_mixing_bound_take_a_model():
     assert near < 15 < 30 < far
 
 
-def test_new_arguments_and_variables_are_followed():
-    y = np.array([1.0])
-    first = jmcmc.from_numpyro(located, y)
-    assert jmcmc.from_numpyro(located, y.copy()) is first
-    y[0] = 5.0
-    assert jmcmc.from_numpyro(located, y) is not first
-    assert first.current() is first
+def test_new_sites_are_followed():
     size = 2
 
     def sized():

@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 
 from jmcmc.runners.lanes import over_chains
-from jmcmc.runners.vectorising import _equations
+from jmcmc.tracing.jaxprs import equations
 
 # As many chains as coordinates, so that a misplaced axis still has a shape that fits.
 CHAINS = 3
@@ -133,6 +133,6 @@ def test_the_order_of_axes_can_be_left_to_jax():
 @pytest.mark.parametrize("function", [shared_bound, own_bound, scans, branches])
 def test_the_chain_axis_stays_last_inside_loops_and_branches(function):
     traced = jax.make_jaxpr(over_chains(function, (-1, None)))(*arguments(17))
-    found = {out.aval.shape for equation in _equations(traced.jaxpr) for out in equation.outvars}
+    found = {out.aval.shape for equation in equations(traced.jaxpr) for out in equation.outvars}
     assert (3, 17) in found
     assert not [shape for shape in found if 17 in shape[:-1]]

@@ -76,7 +76,7 @@ def test_nuts_draws_the_same_in_ticks_as_in_turn(x64):
         return [advance(stepper, states, keys, span, draws, lanes=k) for k in ("data", "in_turn")]
 
     quickly = jax.jit(run, compiler_options={"xla_backend_optimization_level": 0})
-    ticked, plain = jax.device_get(quickly((prepared.initial_tuning(), prepared.arrays)))
+    ticked, plain = jax.device_get(quickly((prepared.initial_tuning(), prepared.setup.constants)))
     assert np.ptp(plain[1]["stats"]["n_steps"], axis=1).any()
     for ours, theirs in zip(jax.tree.leaves(ticked), jax.tree.leaves(plain), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)

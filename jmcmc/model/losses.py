@@ -1,0 +1,145 @@
+"""What an array can lose on its way into JAX: its mask, or digits that matter."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+TURN_ON_X64 = 'Turn on float64 with jax.config.update("jax_enable_x64", True) before sampling.'
+
+# Rounding, as a share of the values' own spread, that earns a warning and overturns a verdict.
+_NOTICEABLE, _GRAVE = 1e-3, 0.1
+_MOST_ROWS = 4096
+_MOST_SEARCHED = 1000
+
+
+class Loss(NamedTuple):
+    message: str
+    grave: bool = False
+
+
+def refuse_masked(name: str, value: Any) -> None:
+    if _hidden(value):
+        raise ValueError(
+            f"{name} is a masked array, and JAX would read the {_hidden(value):,} values under its "
+            "mask. Pass .compressed(), or pass .filled(0) and the mask as two arrays and leave "
+            "those terms out with jnp.where."
+        )
+
+
+def refuse_overflow(name: str, given: Any, held: np.ndarray) -> None:
+    if held.dtype.kind in "iu" and not np.array_equal(held, np.asarray(given)):
+        raise ValueError(
+            f"{name} holds integers too large for {held.dtype}. Make them floats, or turn on "
+            '64-bit types with jax.config.update("jax_enable_x64", True).'
+        )
+
+
+@np.errstate(all="ignore")
+def rounding(name: str, given: Any, held: np.ndarray) -> Loss | None:
+    """Each column of a matrix is judged by its own spread, as each is usually one variable."""
+    exact = np.asarray(given)
+    if held.dtype != np.float32 or exact.dtype == np.float32 or not exact.size:
+        return None
+    columns = exact.shape[-1] if exact.ndim > 1 and exact.size >= 8 * exact.shape[-1] else 1
+    step = max(exact.size // columns // _MOST_ROWS, 1)
+    exact, held = (a.reshape(-1, columns)[::step].astype(np.float64) for a in (exact, held))
+    finite = np.isfinite(exact)
+    exact, held = np.where(finite, exact, 0), np.where(finite, held, 0)
+    size = np.maximum(abs(exact).max(0), np.finfo(np.float64).tiny)
+    count = np.maximum(finite.sum(0), 1)
+    error = np.sqrt((((held - exact) / size) ** 2).sum(0) / count)
+    centred = np.where(finite, exact / size - (exact / size).sum(0) / count, 0)
+    spread = np.sqrt((centred**2).sum(0) / count)
+    # Values that are all equal lose nothing, unless they overflow or vanish.
+    spread = np.where(spread > 1e-14, spread, 1)
+    worst = int(np.argmax(error / spread))
+    if (share := error[worst] / spread[worst]) <= _NOTICEABLE:
+        return None
+    where = f"column {worst} of {name}" if columns > 1 else name
+    return Loss(
+        f"float32 cannot hold {where}: values of about {size[worst]:.3g} with a spread of "
+        f"{spread[worst] * size[worst]:.2g} are rounded by {error[worst] * size[worst]:.2g}. "
+        f"{TURN_ON_X64} Or shift and rescale them first.",
+        grave=share > _GRAVE,
+    )
+
+
+def among_constants(function: Any, constants: list[Any]) -> dict[str, Loss]:
+    """Losses of the arrays that a function closes over, or is a partial of.
+
+    The search only names what to warn of: an array counts if the trace holds its very values.
+    """
+    arrays = [constant for constant in constants if isinstance(constant, np.ndarray)]
+    found = {}
+    for name, value in _arrays_in_reach(function) if arrays else ():
+        given = np.asarray(value)
+        for held in (array for array in arrays if array.size == given.size > 1):
+            loss = rounding(name, given, held.reshape(given.shape))
+            if _hidden(value):
+                loss = Loss(
+                    f"{name} is a masked array, and JAX was given the {_hidden(value):,} values "
+                    "under its mask. Unless the model leaves them out itself, the draws are wrong. "
+                    "Use .compressed(), or .filled(0) with the mask."
+                )
+            with np.errstate(all="ignore"):
+                if loss and np.array_equal(given.astype(held.dtype).ravel(), held.ravel(), True):
+                    found[name] = loss
+    return found
+
+
+def _hidden(value: Any) -> int:
+    """How many values lie under a mask. Importing ``numpy.ma`` to ask would be slow."""
+    return int(np.sum(getattr(value, "mask", 0))) if isinstance(value, np.ndarray) else 0
+
+
+def _arrays_in_reach(function: Any) -> Iterator[tuple[str, Any]]:
+    queue, seen = list(_members("", function)), {id(function)}
+    # The queue grows as it is read, so the nearest names come first.
+    for _, (name, value) in zip(range(_MOST_SEARCHED), queue, strict=False):
+        if id(value) in seen:
+            continue
+        seen.add(id(value))
+        if isinstance(getattr(type(value), "dtype", None), property) or type(value) is np.ndarray:
+            if getattr(value.dtype, "kind", "") in ("f", "i") and not hasattr(value, "sharding"):
+                yield name, value
+        elif len(queue) < _MOST_SEARCHED:
+            queue.extend(_members(name, value))
+
+
+def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, functools.partial):
+        yield name, value.func
+        with contextlib.suppress(TypeError, ValueError):
+            call = inspect.signature(value.func).bind_partial(*value.args, **value.keywords)
+            yield from call.arguments.items()
+    elif inspect.ismethod(value):
+        yield from ((name, value.__func__), ("self", value.__self__))
+    elif _is_library(value):
+        if hasattr(type(value), "columns"):
+            yield from ((f"{name}[{key!r}]", column) for key, column in value.items())
+        elif hasattr(value, "__wrapped__"):
+            yield name, value.__wrapped__
+    elif inspect.isfunction(value):
+        code = value.__code__
+        for free, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # the cell is still empty
+                yield free, cell.cell_contents
+        yield from (
+            (key, value.__globals__[key]) for key in code.co_names if key in value.__globals__
+        )
+    elif isinstance(value, Mapping | list | tuple):
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        for _, (key, item) in zip(range(64), items, strict=False):
+            yield f"{name}[{key!r}]", item
+    elif not (inspect.ismodule(value) or inspect.isclass(value)):
+        attributes = getattr(value, "__dict__", {})
+        yield from ((f"{name or 'self'}.{key}", item) for key, item in attributes.items())
+
+
+def _is_library(value: Any) -> bool:
+    module = value.__module__ if inspect.isfunction(value) else type(value).__module__
+    return str(module).partition(".")[0] in ("jax", "jaxlib", "numpy", "numpyro", "pandas", "scipy")

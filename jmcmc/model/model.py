@@ -1,0 +1,128 @@
+"""The user's functions, traced once for a call, and the constants that they read."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jmcmc.model import losses
+from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.black_box import BlackBox
+from jmcmc.model.data import Data
+from jmcmc.model.host_calls import HostCalls
+from jmcmc.model.layout import Layout, Point
+from jmcmc.model.target import Target
+from jmcmc.tracing.errors import UntraceableError, explained
+from jmcmc.tracing.traced import Traced, trace
+
+Function = Callable[..., PyTree]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """``density`` maps a Point to its log density, and to the gradient too if ``has_gradient``."""
+
+    layout: Layout
+    data: Data
+    density: Traced
+    has_gradient: bool
+    # Maps a position to the values that are stored beside the draws, by the argument's name.
+    extras: Traced | None
+    host_calls: HostCalls
+    closure_losses: dict[str, losses.Loss] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        logdensity: Function | None,
+        extras: dict[str, Function],
+        layout: Layout,
+        data: Data,
+        *,
+        gradient: bool,
+        may_lack_gradient: bool = False,
+    ) -> "Model":
+        host_calls = HostCalls()
+        with host_calls.collecting():
+            try:
+                density = _density(logdensity, layout, data, gradient)
+            except (TypeError, ValueError, NotImplementedError) as error:
+                if not gradient or isinstance(error, UntraceableError):
+                    raise
+                # A fault of the density itself is raised here.
+                density, gradient = _density(logdensity, layout, data, False), False
+                if not may_lack_gradient:
+                    raise _no_gradient(error) from error
+        traced = data.trace(_extras(extras), layout.shapes()) if extras else None
+        closed_over = density.constants[: len(density.graph.jaxpr.constvars)]
+        found = {} if host_calls.calls else losses.among_constants(logdensity, closed_over)
+        return cls(layout, data, density, gradient, traced, host_calls, found)
+
+    @property
+    def losses(self) -> list[losses.Loss]:
+        return list((self.data.losses | self.closure_losses).values())
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for models whose densities differ only in their constants."""
+        leaves = [(leaf.name, leaf.free_shape, leaf.dtype) for leaf in self.layout.leaves]
+        return self.density.graph.key, self.layout.structure, self.layout.dtype, *leaves
+
+    def narrow_black_box_data(self) -> None:
+        """Give black boxes their data as a JAX density gets it, and note what that loses."""
+        for call in self.host_calls.calls:
+            call.data = Data(call.data).narrowed()
+        self.data.note_all_losses()
+
+    def target(self, constants: list[Array], data: PyTree = None) -> Target:
+        """The target with these in place of the density's constants."""
+        layout, arguments = self.layout, () if data is None else (data,)
+
+        def evaluate(point: Point) -> Any:
+            return self.density.graph(constants, point)
+
+        if self.has_gradient:
+            # The compiler drops the gradient where only the value is used.
+            return Target(layout, lambda at: evaluate(at)[0], evaluate, layout.unflatten, arguments)
+        return Target.differentiated(layout, evaluate, arguments)
+
+
+def _density(logdensity: Function | None, layout: Layout, data: Data, gradient: bool) -> Traced:
+    """With its gradient in one trace, since a derivative's own rule may read constants too."""
+
+    def evaluate(data: PyTree, point: Point) -> Any:
+        target = Target.of(logdensity, layout, data)
+        return target.with_gradient(point) if gradient else target.logdensity(point)
+
+    if isinstance(logdensity, BlackBox):
+        return trace(lambda point: evaluate(data.given, point), layout.point_shapes())
+    return data.trace(evaluate, layout.point_shapes())
+
+
+def _no_gradient(error: Exception) -> TypeError:
+    reason = str(error).strip().partition("\n")[0]
+    if "black_box" in reason:
+        return TypeError(reason)
+    return TypeError(
+        "JAX cannot differentiate logdensity, so MALA, HMC and NUTS cannot use it. Choose "
+        f"RandomWalk or Componentwise, or give it a derivative with jax.custom_jvp. ({reason})"
+    )
+
+
+def _extras(extras: dict[str, Function]) -> Function:
+    def evaluate(data: PyTree, position: PyTree) -> dict[str, PyTree]:
+        values = {}
+        for name, function in extras.items():
+            with explained(name):
+                returned = function(position) if data is None else function(position, data)
+            if name == "derived" and not isinstance(returned, dict):
+                raise TypeError(
+                    'derived must return a dict, such as {"ratio": a / b}; '
+                    f"it returned {type(returned).__name__}."
+                )
+            values[name] = jax.tree.map(jnp.asarray, returned)
+        return values
+
+    return evaluate

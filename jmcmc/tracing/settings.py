@@ -1,0 +1,72 @@
+"""JAX's switches: those that jmcmc's own code needs, and those that tell programs apart."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+
+# These change what JAX reports or stores, and never what a program computes.
+_REPORTING = re.compile(r"_log_|logging|explain|traceback|_cache|dump|pprint|transfer_guard")
+
+# The rules of promotion for ranks and for types that the user has chosen.
+_users_promotion: ContextVar[tuple[str, str] | None] = ContextVar("promotion", default=None)
+
+
+def program_settings() -> tuple[tuple[str, str], ...]:
+    """Every setting in force that might change a program."""
+    values = jax.config.values.items()
+    return tuple((name, repr(value)) for name, value in values if not _REPORTING.search(name))
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """For jmcmc's arithmetic, which broadcasts. Users' functions keep the rules that they chose."""
+    chosen = jax.config.jax_numpy_rank_promotion, jax.config.jax_numpy_dtype_promotion
+    token = _users_promotion.set(_users_promotion.get() or chosen)
+    try:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            yield
+    finally:
+        _users_promotion.reset(token)
+
+
+@contextmanager
+def users_promotion() -> Iterator[None]:
+    with ExitStack() as stack:
+        if chosen := _users_promotion.get():
+            stack.enter_context(jax.numpy_rank_promotion(chosen[0]))
+            stack.enter_context(jax.numpy_dtype_promotion(chosen[1]))
+        yield
+
+
+@contextmanager
+def host_settings() -> Iterator[None]:
+    """For a run driven from Python. It compiles, moves arrays between the host and devices of its
+    own choosing, and rejects proposals that give NaN, whatever switches surround it."""
+    with (
+        jax.core.eval_context(),
+        standard_promotion(),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.debug_key_reuse(False),
+        jax.set_mesh(None),
+    ):
+        yield
+
+
+def with_current_settings(work: Callable[..., Result]) -> Callable[..., Result]:
+    """``work``, to be called later or on another thread, where JAX's switches would differ."""
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def call(*arguments: object) -> Result:
+        with jax.enable_x64(wide), jax.default_device(device), host_settings():
+            return work(*arguments)
+
+    return call

@@ -1,0 +1,128 @@
+"""A function as it is now: a jaxpr, and the constants that it read.
+
+Nothing is guessed about what a function can see. It is run, on abstract values, at every call of
+``sample``. Its constants become arguments of the compiled program, and the rest is that
+program's key.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmcmc.tracing import jaxprs
+from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.constants import with_own_constants
+from jmcmc.tracing.fingerprint import Fingerprint, fingerprint
+from jmcmc.tracing.settings import program_settings
+
+# JAX remembers the traces of jitted functions and of loops' bodies, with the globals that they
+# read at the time. Under a new value of this context it remembers none.
+_generation = jax.make_user_context(None)
+_batched: Recent[Callable[..., Any]] = Recent()
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """What a function computes, without the values that it computes it from."""
+
+    jaxpr: Any
+    result: Any
+    # Whether the jaxpr reads each of the given arrays, which come first among its inputs.
+    reads: tuple[bool, ...]
+    key: Hashable
+
+    def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
+        """``constants`` has a value for each constant, then for each given array that is read."""
+        values, jaxpr = iter(constants), self.jaxpr
+        own = [_as_read(variable, next(values)) for variable in jaxpr.constvars]
+        given = [
+            next(values) if is_read else jnp.zeros(variable.aval.shape, variable.aval.dtype)
+            for variable, is_read in zip(jaxpr.invars, self.reads, strict=False)
+        ]
+        inputs = [*given, *jax.tree.leaves(arguments)]
+        outputs = jax.core.eval_jaxpr(jaxpr, own, *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.result), map(jnp.asarray, outputs))
+
+    def reads_as_float32(self, number: int) -> bool:
+        """Whether the given array with this number is converted to float32 as it stands."""
+        return any(
+            equation.invars[0] is self.jaxpr.invars[number]
+            and equation.params["new_dtype"] == np.float32
+            for equation in self.jaxpr.eqns
+            if equation.primitive.name == "convert_element_type"
+        )
+
+    @cached_property
+    def workspace(self) -> int:
+        """The size in bytes of the largest array that is computed from the arguments."""
+        return jaxprs.largest_array(self.jaxpr, self.jaxpr.invars[len(self.reads) :])
+
+    @cached_property
+    def calls_host(self) -> bool:
+        return jaxprs.calls_host(self.jaxpr)
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """It can be called in place of the function, on arguments of the shapes that were traced."""
+
+    graph: Graph
+    constants: list[Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.graph(self.constants, *arguments)
+
+    def batched(self, rows: Any) -> Any:
+        """The function of one argument, compiled, at each row of a leading axis."""
+        graph = self.graph
+        program = _batched.get(graph.key, lambda: jax.jit(jax.vmap(graph, (None, 0))))
+        return program(self.constants, rows)
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+    """Trace ``function`` for arguments with the shapes and types of these."""
+    return trace_with(lambda _, *own: function(*own), [], *arguments)
+
+
+def trace_with(function: Callable[..., Any], given: Any, *arguments: Any) -> Traced:
+    """Trace ``function(given, *arguments)``. The arrays in ``given`` join its constants."""
+    results = []
+
+    def make_jaxpr() -> Any:
+        with _generation(object()):
+            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
+                *jax.tree.map(_abstract, (given, *arguments))
+            )
+        results.append(result)
+        return closed
+
+    closed = with_own_constants(make_jaxpr)
+    jaxpr, arrays = jaxprs.opened(closed), jax.tree.leaves(given)
+    used = set(jaxprs.variables(jaxpr.outvars))
+    used.update(atom for equation in jaxpr.eqns for atom in jaxprs.variables(equation.invars))
+    reads = tuple(variable in used for variable in jaxpr.invars[: len(arrays)])
+    trees = jax.tree.structure((arguments, results[0]))
+    key = Fingerprint((fingerprint(jaxpr), len(reads), trees, program_settings()))
+    constants = [_as_argument(value) for value in closed.consts]
+    constants += [array for array, is_read in zip(arrays, reads, strict=True) if is_read]
+    return Traced(Graph(jaxpr, results[0], reads, key), constants)
+
+
+def _abstract(value: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+
+def _as_argument(constant: Any) -> Any:
+    if isinstance(constant, jax.Ref):
+        return constant[...]
+    return np.asarray(constant) if isinstance(constant, np.ndarray) else constant
+
+
+def _as_read(variable: Any, value: Any) -> Any:
+    """A ref that the function closed over was passed as the value that it then held."""
+    return jax.new_ref(value) if isinstance(variable.aval, jax.ref.AbstractRef) else value
