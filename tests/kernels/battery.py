@@ -1,6 +1,6 @@
 """Every kernel, and the one compiled program on which all its checks are run."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import jax
 import numpy as np
@@ -29,6 +29,7 @@ from tests.kernels import models
 from tests.kernels.models import CONSTRAINED, MIXED, SMOOTH
 
 CHAINS, STEPS, BATCHES = 2048, 10, 8
+LEARNERS, LEARNING_STEPS = 128, 8000
 
 DENSE = np.array([[0.3, 0.1, 0.0], [0.1, 1.0, 0.5], [0.0, 0.5, 1.5]])
 LOW_RANK = {
@@ -68,14 +69,22 @@ KERNELS = {
 }
 
 
+def copies(tree, count):
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
+def last(path):
+    return jax.tree.map(lambda leaf: leaf[:, -1], path)
+
+
 def through_the_runner(kernel, states, seed):
-    return jmcmc.run_chains(kernel, states, seed, draws=STEPS)[1]
+    return jmcmc.run_chains(kernel, states, seed, draws=STEPS)
 
 
 def with_given_noise(kernel, states, noise):
     def one_chain(state, noise):
         step = lambda state, noise: 2 * (kernel.transition(state, noise)[0],)
-        return jax.lax.scan(step, state, noise)[1]
+        return jax.lax.scan(step, state, noise)
 
     return jax.vmap(one_chain)(states, noise)
 
@@ -99,11 +108,13 @@ class Trial:
     """STEPS steps of CHAINS chains, for any settings of one kernel, any start and any data.
 
     Without ``runner``, the steps are a plain scan over noise from NumPy, which compiles in half
-    the time.
+    the time. Chains that learn their own proposals do so first, and every run then uses those,
+    frozen. ``kernel`` stands in for the one that is listed.
     """
 
-    def __init__(self, name, dtype=np.float32, runner=False):
-        self.model, self.kernel = KERNELS[name]
+    def __init__(self, name, dtype=np.float32, runner=False, kernel=None):
+        self.model, listed = KERNELS[name]
+        self.kernel = kernel or listed
         self.dtype, self.runner, self.traces = dtype, runner, 0
         # Only NUTS runs for long enough to repay optimising.
         options = {"xla_backend_optimization_level": int("NUTS" in name)}
@@ -111,15 +122,20 @@ class Trial:
         self.start = self.typed(self.model.far_start)
         self.bound = self._bind(self.kernel, dtype(-np.inf))
         self.state_shapes = jax.eval_shape(self.bound.init, self.start)
+        self.adapts = "adapting" in str(jax.tree.structure(self.state_shapes.tuning))
 
     def _bind(self, kernel, beyond):
         return kernel.bind(self.model.logdensity, data=beyond, constraints=self.model.constraints)
 
-    def _run(self, kernel, positions, beyond, randomness):
+    def _run(self, kernel, positions, beyond, randomness, caches):
         self.traces += 1
         bound = self._bind(kernel, beyond)
+        states = jax.vmap(bound.init)(positions)
+        if self.adapts:
+            states = states._replace(cache=caches)
         drive = through_the_runner if self.runner else with_given_noise
-        return drive(bound, jax.vmap(bound.init)(positions), randomness)[:3]
+        final, kept = drive(bound, states, randomness)
+        return kept[:3], final.cache if self.adapts else None
 
     def typed(self, tree):
         cast = lambda leaf: leaf.astype(self.dtype) if leaf.dtype.kind == "f" else leaf
@@ -127,13 +143,31 @@ class Trial:
 
     def run(self, starts, rng, beyond=-np.inf, kernel=None):
         """The position, log density and stats after each step, shaped ``(chain, step, ...)``."""
+        return self.run_with_caches(starts, rng, beyond, kernel)[0]
+
+    def run_with_caches(self, starts, rng, beyond=-np.inf, kernel=None):
         if self.runner:
             randomness = rng.integers(2**32, size=2, dtype=np.uint32)
         else:
             requests = self.bound.noise(self.state_shapes)
             randomness = jax.tree.map(lambda request: numpy_noise(request, rng), requests)
         arguments = self.typed((kernel or self.kernel, starts, beyond))
-        return jax.device_get(self._program(*arguments, randomness))
+        return jax.device_get(self._program(*arguments, randomness, self.learned))
+
+    @cached_property
+    def learned(self):
+        """The caches of LEARNERS chains that adapted from the far start, repeated for CHAINS.
+
+        They are independent of any later start, so each must leave the target exactly invariant.
+        """
+        if not self.adapts:
+            return None
+        state = jax.device_get(jax.jit(self.bound.init)(self.start))
+        state = state._replace(tuning=jax.tree.map(np.ones_like, state.tuning))
+        final, _ = jmcmc.run_chains(self.bound, copies(state, LEARNERS), 0, burn_in=LEARNING_STEPS)
+        return jax.tree.map(
+            lambda leaf: np.repeat(leaf, CHAINS // LEARNERS, 0), jax.device_get(final.cache)
+        )
 
     def true_density(self, path):
         return np.asarray(densities_of(self.model.logdensity)(path))

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jmcmc
+from jmcmc.kernels.adaptive import optimal_acceptance
 from jmcmc.kernels.base import Kernel
-from tests.kernels.battery import CHAINS, KERNELS, Trial
+from tests.kernels.battery import CHAINS, KERNELS, LEARNERS, Trial, copies, last
 from tests.kernels.models import WALL
 
 pytestmark = pytest.mark.filterwarnings("error::jmcmc.errors.SamplingWarning")
@@ -18,8 +19,49 @@ def columns(positions):
     return np.column_stack(jax.tree.leaves(positions)).T
 
 
-def last(path):
-    return jax.tree.map(lambda leaf: leaf[:, -1], path)
+def free(positions):
+    """SMOOTH's positions in the space where a random walk moves."""
+    return np.column_stack([np.log(positions["tau"]), positions["x"]])
+
+
+@np.errstate(all="ignore")
+def propose(trial, factors, rng):
+    """For each factor, the chances of accepting proposals from exact draws, and their noise."""
+    old = free(trial.model.draws(rng, 100 * len(factors))).reshape(len(factors), 100, 3)
+    white = rng.normal(size=old.shape)
+
+    def logdensity(values):
+        position = trial.typed({"tau": np.exp(values[..., 0]), "x": values[..., 1:]})
+        return trial.true_density(position) + values[..., 0]
+
+    log_ratio = logdensity(old + white @ factors.mT) - logdensity(old)
+    return np.nan_to_num(np.exp(np.minimum(log_ratio, 0))), white
+
+
+def is_centred(values, exact):
+    return (abs(values.mean(0) - exact) < 4.5 * stats.sem(values)).all()
+
+
+def check_what_ram_and_am_learned(trial):
+    rng = np.random.default_rng(4)
+    ram, am = (cache["factor"][:: CHAINS // LEARNERS] for cache in trial.learned)
+
+    # RAM rests where every direction of its noise is accepted at the target rate.
+    chances, white = propose(trial, ram, rng)
+    directions = white / np.linalg.norm(white, axis=-1, keepdims=True)
+    pull = np.einsum("cs,csi,csj->cij", chances - 0.234, directions, directions)
+    assert is_centred(pull, 0), "RAM's proposal is wrong"
+
+    # AM's proposal is a multiple of the target's covariance, and the rate sets the multiple.
+    chances, _ = propose(trial, am, rng)
+    assert is_centred(chances.mean(1), optimal_acceptance(3)), "AM's scale is wrong"
+    covariance = np.cov(free(trial.model.draws(rng, 10**6)).T)
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), am)
+    shapes = whitened @ whitened.mT / (whitened**2).sum((1, 2), keepdims=True)
+    assert is_centred(shapes, np.eye(3) / 3), "AM's shape is wrong"
+
+    _, caches = trial.run_with_caches(trial.model.draws(rng, CHAINS), rng)
+    assert jax.tree.all(jax.tree.map(np.array_equal, caches, trial.learned)), "it went on adapting"
 
 
 class TestBattery:
@@ -35,12 +77,13 @@ class TestBattery:
     def rng(self):
         return np.random.default_rng(1)
 
-    def test_it_leaves_the_target_invariant(self, trial):
+    def test_it_leaves_the_target_invariant_after_any_adaptation(self, trial):
         trial.check_invariance()
+        if trial.adapts:
+            check_what_ram_and_am_learned(trial)
 
     def test_it_converges_from_a_far_start(self, trial, rng):
-        start = trial.model.far_start
-        positions = jax.tree.map(lambda a: np.broadcast_to(a, (CHAINS, *np.shape(a))), start)
+        positions = copies(trial.model.far_start, CHAINS)
         exact = columns(trial.model.draws(rng, CHAINS))
         # The two-sample Kolmogorov-Smirnov distance that equal laws pass once in a million.
         limit = stats.kstwobign.isf(1e-6) * np.sqrt(2 / CHAINS)
@@ -93,6 +136,10 @@ class TestBattery:
         )
         assert trial.traces == 1
         assert (one != other).any() == any(map(is_float, jax.tree.leaves(trial.kernel)))
+
+
+def test_ram_and_am_are_run_with_what_they_learn():
+    assert Trial("RAM and AM").adapts
 
 
 def test_every_public_kernel_is_in_the_battery():
