@@ -23,7 +23,8 @@ def fisher(form, real, gradient):
 
 
 def test_the_dense_metric_of_a_gaussian_is_exact_from_unconverged_points(rng):
-    root = rng.normal(size=(3, 3))
+    # The ridge's error grows with the condition number, which a random matrix leaves to luck.
+    root = np.array([[2.0, 0.0, 0.0], [1.0, 1.0, 0.0], [-1.0, 2.0, 3.0]])
     real = 100 + rng.exponential(size=(10, 3))
     metric = fisher("dense", real, -real @ np.linalg.inv(root @ root.T))
     np.testing.assert_allclose(metrics.to_covariance(metric), root @ root.T, rtol=2e-3)
@@ -51,10 +52,10 @@ def test_the_low_rank_metric_finds_a_long_direction_without_a_square_matrix(rng)
 
 
 def test_one_wild_gradient_does_not_set_the_metric(rng):
-    real = rng.normal(size=(1000, 2))
-    gradient = -real
+    real = 3 * rng.normal(size=(1000, 2))
+    gradient = -real / 9
     gradient[0] = 1e12
-    np.testing.assert_allclose(fisher("diagonal", real, gradient)["scale"], 1, rtol=0.1)
+    np.testing.assert_allclose(fisher("diagonal", real, gradient)["scale"], 3, rtol=0.1)
 
 
 def test_noise_is_shrunk_out_of_a_covariance_and_signal_is_kept(rng):
@@ -81,14 +82,20 @@ def test_a_stuck_chain_cannot_drive_the_step_size_to_zero(chains):
         acceptance = np.full((5, chains), np.exp(-(step.value**2)))
         acceptance[:, 0] = 0
         step = step.steered(trajectory_excess(acceptance, acceptance < 0, 0.8), 3, 2)
-    assert step.value > (0.05 if chains == 3 else 0.45)
+    # Among few it stops where the others accept 0.995; among many the stuck one counts as 0.1.
+    others = 0.995 if chains == 3 else (chains - 1) / (chains / 0.8 - 10)
+    assert step.value == pytest.approx(np.sqrt(-np.log(others)), rel=1e-2)
 
 
-def test_the_trajectory_length_climbs_to_the_optimum_of_its_criterion():
+def check_the_length_climbs():
     """Under exact dynamics on N(0, 1) the criterion is sin(t)^2 / sqrt(t): best at tan t = 4t."""
     trajectory = Trajectory.initial(1)._replace(log_multiple=np.log(0.2))
     for _ in range(60):
         time = trajectory.length
         jump = np.array([np.sin(time) ** 2, time * np.sin(2 * time)]).reshape(1, 2, 1)
         trajectory = trajectory.climbed(jump, outside=0)
-    assert trajectory.length == pytest.approx(1.39325, rel=1e-3)
+    assert trajectory.length == pytest.approx(1.39325, rel=1e-3), "the length is wrong"
+
+
+def test_the_trajectory_length_climbs_to_the_optimum_of_its_criterion():
+    check_the_length_climbs()
