@@ -40,9 +40,12 @@ class Column:
     def appended(self, folder: Folder, draws: np.ndarray) -> "Column":
         """Plain writes: through a memory map, a full disk would kill the process."""
         data = np.ascontiguousarray(draws).reshape(-1).view(np.uint8).data
-        with folder.explained(), self.path(folder).open("rb+" if self.count else "wb") as file:
-            file.seek(self.bytes)
-            file.write(data)
+        with folder.explained():
+            if not self.count:
+                folder.create(self.path(folder))
+            with self.path(folder).open("rb+") as file:
+                file.seek(self.bytes)
+                file.write(data)
         return replace(self, count=self.count + len(draws), crc=zlib.crc32(data, self.crc))
 
     def check_length(self, folder: Folder) -> None:

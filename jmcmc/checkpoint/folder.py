@@ -4,12 +4,14 @@ import errno
 import os
 import re
 import shutil
+import stat
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from jmcmc.checkpoint import codec
+from jmcmc.results import files
 
 FORMAT = 1
 AFRESH = "Give another folder as the checkpoint, or delete this one to start again."
@@ -38,9 +40,8 @@ class Folder:
         for path in (self.path, *self.path.parents):
             if path.exists() and not path.is_dir():
                 raise ValueError(f"checkpoint must be a folder, and {path} is a file.")
-        made = [path for path in (self.path, *self.path.parents) if not path.exists()]
         with self.explained():
-            self.path.mkdir(parents=True, exist_ok=True)
+            made = files.make_folder(self.path)
             try:
                 held = FileLock(self.path / _LOCK).acquire(timeout=0)
             except Timeout:
@@ -70,6 +71,8 @@ class Folder:
         with path.open("rb") as file:
             try:
                 version = codec.read(file, ["format"])["format"]
+                if type(version) is not int or version < 1:
+                    raise ValueError(f"its format is {version!r}")
                 if version <= FORMAT:
                     return codec.read(file, parts)
             except codec.Outdated as error:
@@ -85,24 +88,22 @@ class Folder:
 
     def write(self, serial: int, members: codec.Members, counted: Sequence[Path]) -> None:
         """A state appears whole, and only after the draws that it counts have reached the disk."""
-        partial = self.path / _PARTIAL
-        with self.explained():
-            try:
-                with partial.open("wb") as file:
-                    codec.write(file, members)
-                for path in (*counted, partial):
-                    with path.open("rb+") as written:
-                        os.fsync(written.fileno())
-                partial.replace(self._state(serial))
-            finally:
-                partial.unlink(missing_ok=True)
-        # Not every system can sync a folder.
+        partial, target = self.path / _PARTIAL, self._state(serial)
+        with self.explained(), files.renamed_when_written(partial, target, self._latest_state()):
+            with partial.open("wb") as file:
+                codec.write(file, members)
+            for path in counted:
+                with path.open("rb+") as written:
+                    os.fsync(written.fileno())
+
+    def create(self, path: Path) -> None:
+        """Begin a file of draws, no more open than the state. Maps of an old one stay whole."""
+        state = self._latest_state()
+        files.create(path, private=state is not None)
+        files.copy_permissions(state, path)
+        # A state may be read-only, but draws are appended to.
         with suppress(OSError):
-            descriptor = os.open(self.path, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+            path.chmod(path.stat().st_mode | stat.S_IWUSR)
 
     def keep_only(self, serials: Collection[int]) -> None:
         for serial in self.serials():
@@ -136,6 +137,9 @@ class Folder:
             f"The checkpoint {self.root} holds the sampler state of another release of jmcmc "
             f"({difference}). Continue it with that release; jmcmc.open_draws reads its draws."
         )
+
+    def _latest_state(self) -> Path | None:
+        return self._state(serials[-1]) if (serials := self.serials()) else None
 
     def _state(self, serial: int) -> Path:
         return self.path / f"state-{serial}.npz"
