@@ -11,13 +11,16 @@ from jmcmc.errors import whole_number
 _LEAST_DRAWS_FOR_LAGS = 16
 _SEVERAL_CHAINS = 32
 _VERY_MANY_CHAINS = 1024
+# A drift counts from 4 standard errors on, so that stationary chains almost never pay for noise.
+_DRIFT_OVER_NOISE = 4**2
 
 
 def ess(draws: Any) -> Any:
     """The effective sample size of the mean, for each scalar of ``(chain, draw, ...)`` draws.
 
     Long chains use Geyer's initial monotone sequence, as ``arviz.ess(method="mean")`` does. Many
-    or short chains use the spread of the chain means, which is valid from one draw a chain.
+    or short chains use the spread of the chain means, which is valid from one draw a chain. That
+    spread cannot see a drift that the chains share, so one is looked for, and lowers the result.
 
     The result is 0 where the draws are all equal, or where chains have several draws and none of
     them ever moves. It is NaN where a draw is not finite, or there are none.
@@ -41,6 +44,23 @@ def mcse(draws: Any) -> Any:
         return standard_error(np.sqrt(variance(slab.reshape(len(slab), -1))), slab_ess(slab))
 
     return per_scalar(slab_mcse, draws)
+
+
+def batch_mcse(means: Any) -> Any:
+    """The standard error of the mean, from ``(chain, batch, ...)`` means of equal batches.
+
+    Batches may still be correlated, so they are treated as draws. Geyer's sum over so few lags
+    misses part of a shared drift, so with several chains that is counted in full.
+    """
+
+    def of_drift(slab: np.ndarray) -> np.ndarray:
+        drift = shared_drift(slab)
+        return np.where(drift > 0, np.sqrt((variance(slab.mean(axis=2)) + drift) / len(means)), 0)
+
+    error = mcse(means)
+    return (
+        np.maximum(error, per_scalar(of_drift, means)) if len(means) >= _SEVERAL_CHAINS else error
+    )
 
 
 def standard_error(sd: np.ndarray, effective: np.ndarray) -> np.ndarray:
@@ -73,10 +93,39 @@ def slab_ess(slab: np.ndarray) -> np.ndarray:
 def _between_chain_ess(slab: np.ndarray) -> np.ndarray:
     _, chains, length = slab.shape
     # Variance across chains at each draw, so that a drift shared by all is not taken for mixing.
-    spread = variance(slab, axis=1).mean(axis=1)
-    effective = chains * (spread / variance(slab.mean(axis=2)))
+    spread, of_means = variance(slab, axis=1).mean(axis=1), variance(slab.mean(axis=2))
+    effective = chains * (spread / of_means)
+    drift = shared_drift(slab)
+    if (drifting := drift > 0).any():
+        if length >= _LEAST_DRAWS_FOR_LAGS:
+            lowered = _geyer_ess(split_chains(slab[drifting]))
+        else:
+            lowered = (chains * ((spread + drift) / (of_means + drift)))[drifting]
+        effective[drifting] = np.minimum(effective[drifting], lowered)
     total = chains * length
     return np.minimum(effective, largest_ess(total) if chains >= _SEVERAL_CHAINS else total)
+
+
+def shared_drift(slab: np.ndarray) -> np.ndarray:
+    """The variance over time of the mean of all chains, or 0 where noise can explain it.
+
+    ``slab`` is ``(scalar, chain, time)``. Chains are independent, so their differences measure the
+    noise however each is correlated. Ever longer batches are tried, since a slow drift stands out
+    only in those.
+    """
+    found, chains = np.zeros(len(slab)), slab.shape[1]
+    while (length := slab.shape[2]) > 1:
+        centred = slab - slab.mean(axis=2, keepdims=True)
+        shared = (centred.mean(axis=1) ** 2).mean(axis=1)
+        squares = np.einsum("sct,sct->s", centred, centred) / (chains * length)
+        noise = (squares - shared) / (chains - 1)
+        found = np.maximum(found, np.where(shared > _DRIFT_OVER_NOISE * noise, shared - noise, 0))
+        if length == 2:
+            break
+        batches = max(length // 4, 2)
+        edges = np.arange(batches + 1) * length // batches
+        slab = np.add.reduceat(centred, edges[:-1], axis=2) / np.diff(edges)
+    return found
 
 
 def _geyer_ess(halves: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jmcmc.diagnostics.columns import SLAB_VALUES, variance
-from jmcmc.diagnostics.ess import largest_ess, mcse, standard_error
+from jmcmc.diagnostics.ess import batch_mcse, largest_ess, shared_drift, standard_error
 from jmcmc.diagnostics.rhat import LEAST_DRAWS
 from jmcmc.errors import whole_number
 
-# From here on the chain means alone measure the error, and batches only serve to split chains.
+# From here on the chain means measure the error, and batches only serve to show a drift.
 _MANY_CHAINS = 128
 
 
@@ -114,11 +114,11 @@ class Moments:
         if not self.count:
             return sd
         if chains >= _MANY_CHAINS:
-            error = np.sqrt(variance(means, axis=0) / chains)
+            error = np.sqrt((variance(means, axis=0) + self._drift()) / chains)
         else:
-            # Short batches are still correlated, so they are treated as a chain in their turn.
             full = self.count // self._length
-            error = mcse(self.batch_means[:, :full]) * np.sqrt(full * self._length / self.count)
+            share = full * self._length / self.count
+            error = batch_mcse(self.batch_means[:, :full]) * np.sqrt(share)
         effective = np.minimum((sd / error) ** 2, largest_ess(chains * self.count))
         moved = squares.any(axis=0) if self.count > 1 else sd > 0
         effective = np.where(moved, np.nan_to_num(effective), 0.0)
@@ -153,6 +153,13 @@ class Moments:
     @property
     def _length(self) -> int:
         return _batch_length(self.count, self.batch_means.shape[1])
+
+    def _drift(self) -> np.ndarray:
+        """The variance of a drift that the chains share, as far as the batches show it."""
+        full, rest = divmod(self.count, self._length)
+        # A batch that has hardly begun is mostly noise, and is used only for want of another.
+        used = full + (rest > 0 and (full < 2 or 4 * rest >= self._length))
+        return shared_drift(np.moveaxis(self.batch_means[:, :used], -1, 0))
 
     def _span(self, batches: slice) -> tuple[np.ndarray, np.ndarray]:
         """Each chain's mean and sum of squared deviations over a range of batches."""
