@@ -30,6 +30,7 @@ def open_draws(
     """Open the draws of one run as ``Run.to_arviz`` would give them, with every host's chains.
 
     Large draws stay on disk until they are indexed. The run may be finished, killed or under way.
+    The result goes on giving this run if another is later saved under the same name.
 
     Args:
         paths: A checkpoint folder, or one from each host; or the files that the hosts wrote with
@@ -89,11 +90,9 @@ def _run(folder: Folder, stored: dict[str, Any], verify: bool) -> Run:
 
 
 def _saved_groups(path: Path) -> Groups:
-    import xarray as xr
+    from jmcmc.results.reading import opened_groups
 
-    try:
-        tree = xr.open_datatree(path, engine="h5netcdf", cache=False)
-        tree["posterior"].attrs["jmcmc_format"]
-    except (OSError, ValueError, KeyError):
-        raise ValueError(f"{path} is not a file that Run.save wrote.") from None
-    return {k: node.to_dataset() for k, node in tree.children.items() if k != export.GROUPING}
+    with opened_groups(path, lasting=True) as groups:
+        if "posterior" not in groups or "jmcmc_format" not in groups["posterior"].attrs:
+            raise ValueError(f"{path} is not a file that Run.save wrote.")
+        return {name: group for name, group in groups.items() if name != export.GROUPING}

@@ -9,18 +9,21 @@ import jax
 import numpy as np
 
 from jmcmc.diagnostics.columns import SLAB_VALUES
-from jmcmc.diagnostics.ess import ess, mcse
+from jmcmc.diagnostics.ess import batch_mcse, ess
 from jmcmc.diagnostics.moments import Moments
 from jmcmc.job.hosts import Hosts
 from jmcmc.job.presenter import Presenter, bytes_of
 from jmcmc.model.arrays import PyTree
-from jmcmc.model.names import scalar_names
+from jmcmc.model.names import named_leaves, scalar_names
 from jmcmc.results.export import posterior_arrays
+from jmcmc.results.values import real_arrays, real_names, require_numbers
 
 _STAGED_VALUES = 2**21
 _MOVED_BYTES = 2**24
 # An ESS from batch means may exceed that of the summary by a little.
 _BATCH_MARGIN = 0.95
+# Fewer batches could hide a drift that the chains share.
+_LEAST_BATCHES = 4
 
 
 class Store:
@@ -29,6 +32,8 @@ class Store:
     def __init__(self, presenter: Presenter, hosts: Hosts) -> None:
         self.presenter, self.hosts, self.chains = presenter, hosts, len(hosts.own)
         self.shapes = self._kept(presenter.shapes)
+        for name, leaf in named_leaves(self.shapes.get("log_likelihood")).items():
+            require_numbers(f"The log likelihood {name!r}", leaf)
         self.count = self.capacity = 0
         self.arrays = self._allocate(0)
 
@@ -101,14 +106,19 @@ class Store:
 
     def names(self) -> list[str]:
         arrays = _posterior(self.shapes)
-        return [label for name, a in arrays.items() for label in scalar_names(name, a.shape)]
+        return [
+            label
+            for name, (source, _) in real_names(arrays).items()
+            for label in scalar_names(name, arrays[source].shape)
+        ]
 
     def _ess(self, draws: int) -> np.ndarray:
         """Long chains are reduced to batch means, so that the memory needed stays the same."""
-        batch = min(math.ceil(draws * self.hosts.chains / SLAB_VALUES), draws)
+        longest = max(draws // _LEAST_BATCHES, 1)
+        batch = min(math.ceil(draws * self.hosts.chains / SLAB_VALUES), longest)
         batches = draws // batch
         width, sizes = max(SLAB_VALUES // (batches * self.hosts.chains), 1), []
-        for array in _posterior(self._tree(self._draws())).values():
+        for array in real_arrays(_posterior(self._tree(self._draws()))).values():
             values = array[: batches * batch].reshape(batches, batch, _scalars(array), self.chains)
             for start in range(0, values.shape[2], width):
                 some = values[:, :, start : start + width]
@@ -116,8 +126,8 @@ class Store:
                 if batch == 1:
                     sizes.append(ess(np.moveaxis(thinned, -1, 0)))
                     continue
-                error = mcse(np.moveaxis(self.hosts.gather(some.mean(1, np.float64)), -1, 0))
-                used = _BATCH_MARGIN * thinned.var((0, 2), np.float64)
+                error = batch_mcse(np.moveaxis(self.hosts.gather(some.mean(1, np.float64)), -1, 0))
+                used = _BATCH_MARGIN * thinned.astype(np.float64).var((0, 2))
                 sizes.append(used / error**2)
         return np.concatenate(sizes)
 
@@ -144,7 +154,8 @@ class SummaryStore(Store):
 
     def __init__(self, presenter: Presenter, hosts: Hosts) -> None:
         super().__init__(presenter, hosts)
-        self._size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.shapes))
+        arrays = _posterior(self.shapes)
+        self._size = sum(math.prod(arrays[name].shape) for name, _ in real_names(arrays).values())
         self._moments: Moments | None = None
 
     @property
@@ -198,9 +209,11 @@ class SummaryStore(Store):
             moments = jax.tree.map(lambda a: a[: self.chains] if a.ndim else a, empty)
         if not draws:
             return moments
-        arrays = _posterior(self._tree(self.arrays)).values()
+        arrays = real_arrays(_posterior(self._tree(self.arrays))).values()
         rows = [array[:draws].reshape(draws, _scalars(array), self.chains) for array in arrays]
-        return moments.update(np.moveaxis(np.concatenate(rows, axis=1), -1, 0))
+        # NumPy has no common type for some pairs, such as bfloat16 and float16.
+        dtype = rows[0].dtype if len({row.dtype for row in rows}) == 1 else np.float64
+        return moments.update(np.moveaxis(np.concatenate(rows, axis=1, dtype=dtype), -1, 0))
 
     def _of_all_hosts(self) -> Moments:
         parts = self.hosts.exchange(self._with_waiting(self.count % self.capacity))

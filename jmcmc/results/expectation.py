@@ -11,6 +11,7 @@ import numpy as np
 
 from jmcmc.diagnostics.columns import SLAB_VALUES
 from jmcmc.diagnostics.ess import ess, mcse
+from jmcmc.results.values import require_numbers
 
 # The function's intermediate arrays are unknown, so even tiny positions go in limited batches.
 _LARGEST_BATCH = 4096
@@ -21,7 +22,8 @@ class Expectation:
     """An estimate, its Monte Carlo standard error and its effective sample size.
 
     Each is shaped like the function's result. Where no chain ever changed the function's value,
-    ``ess`` is 0 and ``mcse`` is NaN.
+    ``ess`` is 0 and ``mcse`` is NaN. For a complex result all three are complex: their real parts
+    describe its real part, and their imaginary parts its imaginary part.
     """
 
     value: Any
@@ -35,7 +37,8 @@ def expectation(f: Callable[[Any], Any], draws: Any) -> Expectation:
         raise TypeError(f"f must be a function of one position, such as lambda x: x**2; got {f!r}.")
     wide = any(leaf.dtype in (np.float64, np.int64, np.uint64) for leaf in jax.tree.leaves(draws))
     try:
-        with jax.enable_x64(True) if wide else nullcontext():
+        # The draws are on the host, so moving them and what f reads is the point of the call.
+        with jax.transfer_guard("allow"), jax.enable_x64(True) if wide else nullcontext():
             values = _evaluate(f, draws)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
@@ -44,12 +47,21 @@ def expectation(f: Callable[[Any], Any], draws: Any) -> Expectation:
         ) from error
 
     def over_leaves(statistic: Callable[[np.ndarray], Any]) -> Any:
-        results = jax.tree.map(statistic, values)
-        return jax.tree.map(lambda result: result if result.ndim else float(result), results)
+        return jax.tree.map(lambda leaf: _by_parts(statistic, leaf), values)
 
     if not jax.tree.leaves(values):
         raise TypeError("f returned no value. It must return a number or an array.")
     return Expectation(over_leaves(_mean), over_leaves(mcse), over_leaves(ess))
+
+
+def _by_parts(statistic: Callable[[np.ndarray], Any], values: np.ndarray) -> Any:
+    if values.dtype.kind == "c":
+        # Assigned, since 1j * nan would spoil the real part too.
+        result = np.empty(values.shape[2:], complex)
+        result.real, result.imag = statistic(values.real), statistic(values.imag)
+    else:
+        result = statistic(values)
+    return result if result.ndim else result.item()
 
 
 def _mean(values: np.ndarray) -> Any:
@@ -63,7 +75,15 @@ def _evaluate(f: Callable[[Any], Any], draws: Any) -> Any:
     total = chains * length
     batch = int(np.clip(SLAB_VALUES // max(1, sum(x[0, 0].size for x in leaves)), 1, total))
     batch = min(batch, _LARGEST_BATCH)
-    batched = jax.jit(jax.vmap(lambda position: jax.tree.map(jnp.asarray, f(position))))
+
+    # A new function at each call, so that JAX traces f again and sees what it reads now.
+    def at_one(position: Any) -> Any:
+        results = jax.tree.map(jnp.asarray, f(position))
+        for result in jax.tree.leaves(results):
+            require_numbers("What f returns", result)
+        return results
+
+    batched = jax.jit(jax.vmap(at_one))
     values: list[np.ndarray] = []
     # The last batch overlaps the one before, so that a single shape is compiled.
     for start in [*range(0, total - batch, batch), total - batch]:

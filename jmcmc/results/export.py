@@ -16,6 +16,8 @@ from jmcmc.diagnostics.rhat import LEAST_DRAWS
 from jmcmc.errors import suggest
 from jmcmc.model.names import named_leaves
 from jmcmc.results.files import replacing
+from jmcmc.results.labels import as_labels, stored_labels
+from jmcmc.results.values import require_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,6 +36,7 @@ def posterior_arrays(draws: Any, derived: Any) -> dict[str, np.ndarray]:
     """The position's arrays and then the derived ones, by name."""
     sampled, computed = named_leaves(draws), named_leaves(derived)
     for name, array in computed.items():
+        require_numbers(f"The derived value {name!r}", array)
         # A NumPyro model's deterministic sites are shown among the draws too.
         if sampled.pop(name, array) is not array:
             raise ValueError(
@@ -68,7 +71,7 @@ def save(run: "Run", path: str | os.PathLike[str], coords: Any, dims: Any) -> No
     import h5netcdf
     import xarray as xr
 
-    groups = datasets_of(run, coords, dims)
+    groups = datasets_of(run, coords, dims, for_file=True)
     if groups["posterior"].sizes["draw"] < LEAST_DRAWS:
         axes = {"superchains": ("chain",), "anchor": ("chain", "scalar")}
         known = {name: getattr(run, name) for name in axes if getattr(run, name) is not None}
@@ -110,8 +113,10 @@ def _write_variable(group: Any, variable: "xr.DataArray") -> None:
             stored[chain, start : start + step] = values[chain, start : start + step].astype(dtype)
 
 
-def datasets_of(run: "Run", coords: Any, dims: Any) -> dict[str, "xr.Dataset"]:
-    """ArviZ's groups, by name."""
+def datasets_of(
+    run: "Run", coords: Any, dims: Any, *, for_file: bool = False
+) -> dict[str, "xr.Dataset"]:
+    """ArviZ's groups, by name. Those for a file have labels that netCDF can hold."""
     posterior = posterior_arrays(run.draws, run.derived)
     groups = {
         "posterior": posterior,
@@ -122,7 +127,10 @@ def datasets_of(run: "Run", coords: Any, dims: Any) -> dict[str, "xr.Dataset"]:
     }
     shapes = {name: x.shape[2:] for name, x in (groups["log_likelihood"] | posterior).items()}
     axes = _checked_dims(dims, shapes)
-    labels = _checked_coords(coords, axes, shapes)
+    labels = {
+        dim: stored_labels(given) if for_file else (given, {})
+        for dim, given in _checked_coords(coords, axes, shapes).items()
+    }
     datasets = {}
     for group, arrays in groups.items():
         if arrays:
@@ -135,13 +143,14 @@ def datasets_of(run: "Run", coords: Any, dims: Any) -> dict[str, "xr.Dataset"]:
 def _dataset(
     arrays: dict[str, np.ndarray],
     axes: dict[str, list[str]],
-    labels: dict[str, np.ndarray],
+    labels: dict[str, tuple[np.ndarray, dict[str, str]]],
     run: "Run",
 ) -> "xr.Dataset":
     import xarray as xr
 
     chains, draws = next(iter(arrays.values())).shape[:2]
-    coords = {"chain": run.first_chain + np.arange(chains), "draw": np.arange(draws)}
+    coords: dict[str, Any] = {"chain": run.first_chain + np.arange(chains)}
+    coords["draw"] = np.arange(draws)
     taken = {*_SAMPLE_DIMS, *arrays, *(dim for names in axes.values() for dim in names)}
     variables = {}
     for original, array in arrays.items():
@@ -152,8 +161,8 @@ def _dataset(
             _unused(f"{name}_dim_{axis}", taken) for axis in range(array.ndim - 2)
         ]
         for dim, size in zip(own, array.shape[2:], strict=True):
-            labelled = dim in labels and len(labels[dim]) == size
-            coords[dim] = labels[dim] if labelled else np.arange(size)
+            labelled = dim in labels and len(labels[dim][0]) == size
+            coords[dim] = (dim, *labels[dim]) if labelled else np.arange(size)
         attrs = {} if name == original else {ORIGINAL_NAME: original}
         variables[name] = ((*_SAMPLE_DIMS, *own), np.asarray(array), attrs)
     return xr.Dataset(variables, coords, _attributes(run))
@@ -221,7 +230,7 @@ def _checked_coords(
                 f"coords labels {dim!r}, which is no variable's axis. Attach it with "
                 f"dims={{variable: [{dim!r}]}}. {suggest(dim, sizes) if sizes else ''}".strip()
             )
-        labels[dim] = np.asarray(given)
+        labels[dim] = as_labels(given)
         if labels[dim].shape != (sizes[dim],):
             raise ValueError(
                 f"coords[{dim!r}] must be a list of {sizes[dim]} labels; "

@@ -8,6 +8,7 @@ from jmcmc.diagnostics.columns import as_draws
 from jmcmc.errors import whole_number
 from jmcmc.model.names import named_leaves
 from jmcmc.results.export import posterior_arrays
+from jmcmc.results.values import real_arrays
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,11 +57,11 @@ def trace_figure(run: "Run", most: int = 8) -> "Figure":
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    arrays = posterior_arrays(run.draws, run.derived)
+    arrays = real_arrays(posterior_arrays(run.draws, run.derived))
     shown = _choose(arrays, whole_number("most", most, 1))
     if not shown:
         raise ValueError("This run holds no draws to plot.")
-    burn_in = named_leaves(run.burn_in_draws)
+    burn_in = real_arrays(named_leaves(run.burn_in_draws))
     figure = Figure(figsize=(9, 0.9 + 1.45 * len(shown)), layout="constrained")
     grid = figure.subplots(
         len(shown), 2, squeeze=False, sharey="row", gridspec_kw={"width_ratios": [5, 1]}

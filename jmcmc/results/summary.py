@@ -13,7 +13,8 @@ from jmcmc.diagnostics.ess import slab_ess, standard_error
 from jmcmc.diagnostics.moments import Moments
 from jmcmc.diagnostics.rhat import LEAST_DRAWS, grouped_rhat, slab_rhat
 from jmcmc.model.names import scalar_names
-from jmcmc.results.export import FORMAT, GROUPING, ORIGINAL_NAME
+from jmcmc.results.export import GROUPING, ORIGINAL_NAME
+from jmcmc.results.values import real_names, real_part
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,14 +33,16 @@ def summarise(
     import pandas as pd
 
     names: list[str] = []
-    size = sum(math.prod(array.shape[2:]) for array in arrays.values())
+    parts = real_names(arrays)
+    size = sum(math.prod(arrays[source].shape[2:]) for source, _ in parts.values())
     table = np.full((size, len(COLUMNS) + len(QUANTILES)), np.nan)
-    for name, array in arrays.items():
+    for name, (source, part) in parts.items():
+        array = arrays[source]
         first = len(names)
         names += scalar_names(name, array.shape[2:])
         if not array.size:
             continue
-        for scalars, slab in slabs(as_draws(array)):
+        for scalars, slab in slabs(as_draws(real_part(array, part))):
             rows = range(first + scalars.start, first + scalars.stop)
             table[rows] = _statistics(slab, rows, superchains, anchor)
     return pd.DataFrame(table, index=names, columns=[*COLUMNS, *QUANTILES])
@@ -122,25 +125,13 @@ def _neighbours(anchor: np.ndarray) -> np.ndarray | None:
 
 def summarise_file(path: str | os.PathLike[str]) -> "pd.DataFrame":
     """The table of a netCDF file that ``Run.save`` or ArviZ wrote."""
-    import xarray as xr
+    from jmcmc.results.reading import opened_groups
 
     path = Path(path).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    try:
-        tree = xr.open_datatree(path, engine="h5netcdf", cache=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"{path} is not a readable netCDF-4 file, such as Run.save writes ({error})."
-        ) from None
-    with tree:
-        if "posterior" not in tree.children:
+    with opened_groups(path, lasting=False) as groups:
+        if "posterior" not in groups:
             raise ValueError(f"{path} has no posterior group, so there are no draws to summarise.")
-        posterior = tree["posterior"].to_dataset()
-        if (version := posterior.attrs.get("jmcmc_format", FORMAT)) > FORMAT:
-            raise ValueError(
-                f"{path} has format {version}, and this jmcmc reads up to {FORMAT}. Upgrade jmcmc."
-            )
+        posterior = groups["posterior"]
         arrays = {}
         for name, variable in posterior.data_vars.items():
             if not {"chain", "draw"} <= set(variable.dims):
@@ -149,7 +140,7 @@ def summarise_file(path: str | os.PathLike[str]) -> "pd.DataFrame":
             # Variables stay lazy, and are read one at a time.
             in_order = variable.dims[:2] == ("chain", "draw")
             arrays[label] = variable if in_order else variable.transpose("chain", "draw", ...)
-        grouping = tree[GROUPING].data_vars if GROUPING in tree.children else {}
+        grouping = groups[GROUPING].data_vars if GROUPING in groups else {}
         superchains, anchor = (
             grouping[name].values if name in grouping else None
             for name in ("superchains", "anchor")

@@ -60,3 +60,37 @@ def test_extend_checks_and_delegates():
         run.extend(2.5)
     with pytest.raises(ValueError, match="no sampler state"):
         run.extend(1).extend(1)
+
+
+SWITCHES = {
+    "rank": lambda: jax.numpy_rank_promotion("raise"),
+    "dtype": lambda: jax.numpy_dtype_promotion("strict"),
+    "jit": jax.disable_jit,
+    "device": lambda: jax.default_device(jax.devices()[-1]),
+    "transfer": lambda: jax.transfer_guard("disallow"),
+    "explicit transfer": lambda: jax.transfer_guard("disallow_explicit"),
+}
+
+
+@pytest.mark.parametrize("switch", SWITCHES.values(), ids=SWITCHES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_expectation_under_jaxs_switches(switch, dtype):
+    x, weights = np.arange(24, dtype=dtype).reshape(3, 4, 2), np.array([1, 2], dtype)
+    with switch():
+        found = Run(draws=x).expectation(lambda x: (x @ weights, x[0] > 11, 1.5)).value
+    assert found == (35, 0.5, 1.5)
+
+
+def test_expectation_sees_what_its_function_reads_now():
+    class Shifted:
+        scale, shift = 1.0, np.zeros(1)
+
+        def __call__(self, x):
+            return self.scale * x + self.shift.sum()
+
+    run, f = Run(draws=np.ones((2, 2))), Shifted()
+    assert run.expectation(f).value == 1
+    f.shift.fill(5)
+    assert run.expectation(f).value == 6
+    Shifted.scale = 3.0
+    assert run.expectation(f).value == 8
