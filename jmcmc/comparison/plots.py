@@ -1,6 +1,6 @@
 """The figure of a comparison, and the side run that shows how chains leave their start."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 _POINTS = 80
 _MARKERS = "osD^vP*X"
+_NO_SIDE_RUN = (
+    "Not drawn: this needs more chains,\nand a pickled result has no model to run them.\n"
+    "Call plot() once before pickling."
+)
 
 
 class Transient(NamedTuple):
@@ -40,10 +44,9 @@ def watch_transient(
     problem: Problem, outcomes: Mapping[str, Outcome], truth: np.ndarray, budget: int, words: Array
 ) -> Transient:
     """Follow the scalar with the largest error, at about the cost of one strategy's replicates."""
-    errors = np.concatenate([outcome.final - truth for outcome in outcomes.values()])
-    index = int(np.nan_to_num(abs(errors)).mean(0).argmax())
+    index, replicates = _worst_scalar(outcomes, truth), sum(len(o.final) for o in outcomes.values())
     horizon = int(max(50, *(1.25 * outcome.burn_in.mean() for outcome in outcomes.values())))
-    chains = int(np.clip(budget * len(errors) // (8 * horizon * len(outcomes)), 256, 4096))
+    chains = int(np.clip(budget * replicates // (8 * horizon * len(outcomes)), 256, 4096))
     fixed, _ = tuned_aside(problem, side_seed(words, 0))
     batch = Batch(fixed, fixed.origin.points(chains, words), words)
     spacings = np.linspace(1, horizon, _POINTS), np.geomspace(1, horizon, _POINTS)
@@ -60,33 +63,46 @@ def watch_transient(
     return Transient(index, problem.names[index], steps, values, bound, problem.needs_tuning)
 
 
+def _worst_scalar(outcomes: Mapping[str, Outcome], truth: np.ndarray) -> int:
+    errors = np.concatenate([outcome.final - truth for outcome in outcomes.values()])
+    return int(np.nan_to_num(abs(errors)).mean(0).argmax())
+
+
 def comparison_figure(
     outcomes: Mapping[str, Outcome],
+    names: Sequence[str],
     truth: np.ndarray,
     truth_error: np.ndarray,
-    transient: Transient,
+    transient: Transient | None,
 ) -> "Figure":
+    """Without ``transient``, only what the strategies' own replicates show."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 7.4), layout="constrained")
     (error, bias), (band, distance) = grid = figure.subplots(2, 2)
     with np.errstate(all="ignore"):
         _error_against_budget(error, outcomes, truth, truth_error)
-        _bias_against_burn_in(bias, outcomes, truth, truth_error, transient)
-        _band(band, truth[transient.scalar], transient)
-    if transient.bound is None:
-        distance.text(
-            0.5, 0.5, "No bound on the distance:\nthis kernel has no coupling", ha="center"
-        )
-        distance.set_axis_off()
+        _bias_against_burn_in(bias, outcomes, names, truth, truth_error, transient)
+        if transient is not None:
+            _band(band, truth[transient.scalar], transient)
+    if transient is None:
+        _note(band, _NO_SIDE_RUN)
+        _note(distance, _NO_SIDE_RUN)
+    elif transient.bound is None:
+        _note(distance, "No bound on the distance:\nthis kernel has no coupling")
     else:
         transient.bound.draw(distance)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
-    if transient.tuned:
+    if transient is not None and transient.tuned:
         caption = "The grey line and the lower plots are of a kernel tuned by a side run."
         figure.supxlabel(caption, fontsize=9, color="0.35")
     return figure
+
+
+def _note(axes: "Axes", text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center")
+    axes.set_axis_off()
 
 
 def _error_against_budget(
@@ -114,27 +130,29 @@ def _error_against_budget(
 def _bias_against_burn_in(
     axes: "Axes",
     outcomes: Mapping[str, Outcome],
+    names: Sequence[str],
     truth: np.ndarray,
     truth_error: np.ndarray,
-    transient: Transient,
+    transient: Transient | None,
 ) -> None:
-    index, values = transient.scalar, transient.values
-    bias, error = _size_of_bias(values, truth[index], truth_error[index])
-    burn_in = transient.steps - 1
-    # Below its noise the line would only wander.
-    shown = np.where(bias > 2 * error, bias, np.nan)
-    axes.plot(burn_in, shown, color="0.35", lw=1.2, label="a chain's first draw")
-    axes.fill_between(
-        burn_in, 0, 2 * error, color="0.9", linewidth=0, label="too small for that line to show"
-    )
-    lowest = [np.median(error)]
+    index, lowest = _worst_scalar(outcomes, truth), []
+    if transient is not None:
+        bias, error = _size_of_bias(transient.values, truth[index], truth_error[index])
+        burn_in = transient.steps - 1
+        # Below its noise the line would only wander.
+        shown = np.where(bias > 2 * error, bias, np.nan)
+        axes.plot(burn_in, shown, color="0.35", lw=1.2, label="a chain's first draw")
+        axes.fill_between(
+            burn_in, 0, 2 * error, color="0.9", linewidth=0, label="too small for that line to show"
+        )
+        lowest.append(np.median(error))
     for number, (name, outcome) in enumerate(outcomes.items()):
         bias, error = _size_of_bias(outcome.final[:, index], truth[index], truth_error[index])
         where, colour = outcome.burn_in.mean(), f"C{number}"
         axes.vlines(where, max(bias - 2 * error, 0), bias + 2 * error, color=colour, lw=1.2)
         axes.plot(where, bias, _marker(number), color=colour, ms=5, label=str(name), clip_on=False)
         lowest.append(error)
-    title = f"Bias of {transient.name} against burn-in, ± 2 s.e."
+    title = f"Bias of {names[index]} against burn-in, ± 2 s.e."
     _finish(axes, title, "burn-in", "absolute bias")
     # Linear near 0, so that a bar can show that a bias may be nothing.
     linear = min([value for value in lowest if value > 0], default=1.0)

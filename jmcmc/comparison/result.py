@@ -11,6 +11,7 @@ from jmcmc.comparison.plots import Transient, comparison_figure, watch_transient
 from jmcmc.comparison.problem import Problem
 from jmcmc.comparison.scores import scores
 from jmcmc.model.arrays import Array, PyTree
+from jmcmc.results.pickling import CopiedWhole
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(CopiedWhole):
     """The scores of each strategy. Costs are means over replicates."""
 
     _problem: Problem
@@ -30,12 +31,14 @@ class Comparison:
     warnings: list[str]
     _words: Array
 
-    @property
+    _SHARED = ("_problem",)
+
+    @cached_property
     def truth(self) -> PyTree:
         """The given mean of ``f``, or else the reference run's."""
         return self._problem.unflatten(self._truth)
 
-    @property
+    @cached_property
     def truth_error(self) -> PyTree:
         """The reference run's standard error; 0 if the truth was given."""
         return self._problem.unflatten(self._truth_error)
@@ -79,7 +82,7 @@ class Comparison:
         """A row for each strategy and each scalar that ``f`` returns."""
         import pandas as pd
 
-        labels = [list(self._outcomes), self._problem.names]
+        labels = [list(self._outcomes), self._names]
         rows = [
             self._scores(outcome, slice(index, index + 1))
             for outcome in self._outcomes.values()
@@ -90,9 +93,17 @@ class Comparison:
     def plot(self) -> "Figure":
         """Error against budget, bias against burn-in, chains from the start, and the TV bound.
 
-        The first call runs more chains for the last three, outside any budget.
+        The first call runs more chains for the last three, outside any budget. A result that was
+        pickled before that call cannot run them, and its figure says so.
         """
-        return comparison_figure(self._outcomes, self._truth, self._truth_error, self._transient)
+        return comparison_figure(
+            self._outcomes, self._names, self._truth, self._truth_error, self._transient
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model cannot be pickled, so all that is read from it is stored in its place."""
+        state = vars(self) | {"truth": self.truth, "truth_error": self.truth_error}
+        return {"_transient": None} | state | {"_names": self._names, "_problem": None}
 
     def __repr__(self) -> str:
         return self.table.to_string()
@@ -101,7 +112,11 @@ class Comparison:
         return str(self.table.to_html())
 
     @cached_property
-    def _transient(self) -> Transient:
+    def _names(self) -> list[str]:
+        return self._problem.names
+
+    @cached_property
+    def _transient(self) -> Transient | None:
         return watch_transient(self._problem, self._outcomes, self._truth, self.budget, self._words)
 
     def _squeezed(self, array: np.ndarray) -> np.ndarray:

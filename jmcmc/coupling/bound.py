@@ -16,6 +16,7 @@ from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.layout import Point
 from jmcmc.results.cost import Work
+from jmcmc.results.pickling import CopiedWhole, PackedKernel
 from jmcmc.runners.setup import Prepared
 from jmcmc.streams import side_seed
 
@@ -32,7 +33,7 @@ _NO_BOUND = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MixingBound:
+class MixingBound(CopiedWhole):
     """An estimated upper bound on the distance between a chain after t steps and its target.
 
     It sees only what the pairs saw: a mode that no chain finds does not raise it.
@@ -123,6 +124,9 @@ class MixingBound:
         axes.set(xlabel="transitions", ylabel="total variation")
         axes.spines[["top", "right"]].set_visible(False)
         axes.legend(frameon=False, fontsize=9, loc="upper right")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kernel": PackedKernel(self.kernel)}
 
     def __repr__(self) -> str:
         tuned = ", kernel tuned by a side run" if self.tuned else ""

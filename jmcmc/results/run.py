@@ -13,14 +13,21 @@ from jmcmc.errors import whole_number
 from jmcmc.results import export, plots, summary
 from jmcmc.results.cost import Cost
 from jmcmc.results.expectation import Expectation, expectation
+from jmcmc.results.pickling import CopiedWhole, LeftBehind, PackedKernel
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_ARRAYS = ("draws", "derived", "log_likelihood", "stats", "burn_in_draws", "burn_in_stats")
+_NO_SAMPLER = (
+    "This run was pickled, and the sampler's compiled state cannot follow it. Extend a run before "
+    "pickling it, or sample with checkpoint= and call jmcmc.sample again with more draws."
+)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Run:
+class Run(CopiedWhole):
     """The draws of a run, with their cost and what is known of their quality.
 
     Attributes:
@@ -71,11 +78,14 @@ class Run:
     moment_names: list[str] = field(default_factory=list)
     _continue: "Callable[[int], Run] | None" = None
 
+    _SHARED = ("_continue",)
+
     def summary(self) -> "pd.DataFrame":
         """A table with a row for each scalar: mean, sd, mcse, ess, rhat, q5, q50 and q95.
 
         ``mcse`` and ``ess`` are those of the mean. With fewer than 4 draws a chain, ``rhat`` is
-        nested R-hat. Under ``keep="summary"`` there are no quantiles.
+        nested R-hat. Under ``keep="summary"`` there are no quantiles. A complex ``z`` has rows
+        ``z.real`` and ``z.imag``.
         """
         if self.draws is None and self.moments is not None:
             return summary.summarise_moments(
@@ -134,6 +144,26 @@ class Run:
                 "Call jmcmc.sample again with more draws."
             )
         return self._continue(draws)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self) | {"kernel": PackedKernel(self.kernel)}
+        if self._continue is not None:
+            state["_continue"] = LeftBehind(_NO_SAMPLER)
+        # joblib would make two arrays of one that is both among the draws and derived.
+        if isinstance(self.draws, dict) and isinstance(self.derived, dict):
+            both = [k for k in self.derived if k in self.draws and self.draws[k] is self.derived[k]]
+            if both:
+                state |= {"draws": self.draws | dict.fromkeys(both), "_in_both": both}
+        for name in _ARRAYS:
+            if any(isinstance(leaf, np.memmap) for leaf in jax.tree.leaves(state[name])):
+                # joblib would send only the name of the file, which may not last.
+                state[name] = jax.tree.map(np.array, state[name])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in state.pop("_in_both", ()):
+            state["draws"][name] = state["derived"][name]
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         chains, draws = self._shape()
