@@ -14,8 +14,8 @@ from uuid import UUID
 import numpy as np
 
 ORIGINAL_LABELS = "original_labels"
-# Every xarray reads times in nanoseconds, which span only these years.
-_YEARS, _MOST_DAYS = range(1678, 2262), 100_000
+# Every xarray reads times in nanoseconds, which reach only these years and 292 years apart.
+_YEARS, _MOST_YEARS = range(1678, 2262), 290
 _FROM_TEXT: dict[str, Any] = {kind.__name__: kind for kind in (Decimal, Fraction, UUID, complex)}
 
 
@@ -90,11 +90,14 @@ def _as_times(items: list[Any]) -> np.ndarray | None:
         if known and all(isinstance(item, dt.date | np.datetime64) for item in known):
             times = [pd.Timestamp(item) for item in items]
             known = [time for time in times if time is not pd.NaT]
-            if len({t.tz is None for t in known}) == 1 and all(t.year in _YEARS for t in known):
+            years = [time.year for time in known]
+            first = min(years, default=0)
+            fit = all(year in _YEARS and year - first <= _MOST_YEARS for year in years)
+            if fit and len({time.tz is None for time in known}) == 1:
                 return np.array([time.to_datetime64() for time in times], "datetime64[ns]")
         elif known and all(isinstance(item, dt.timedelta | np.timedelta64) for item in known):
             spans = [pd.Timedelta(item) for item in items]
-            if all(span is pd.NaT or abs(span.days) < _MOST_DAYS for span in spans):
+            if all(span is pd.NaT or abs(span.days) < 365 * _MOST_YEARS for span in spans):
                 return pd.to_timedelta(spans).to_numpy("timedelta64[ns]")
     except (OverflowError, ValueError):
         pass

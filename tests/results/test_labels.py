@@ -22,6 +22,7 @@ DAYS = np.array(["2024-03-30", "2024-03-31"], "datetime64[ns]")
 CASES = {
     "dates": ([dt.date(2024, 3, 30), dt.date(2024, 3, 31)], DAYS),
     "old dates": ([dt.date(1066, 10, 14), dt.date(2024, 1, 1)], ["1066-10-14", "2024-01-01"]),
+    "far apart": ([dt.date(1700, 1, 1), dt.date(2024, 1, 1)], ["1700-01-01", "2024-01-01"]),
     "datetime64": (DAYS.astype("datetime64[D]"), DAYS),
     "naive": ([dt.datetime(2024, 3, 30), dt.datetime(2024, 3, 31)], DAYS),
     "zone": (pd.DatetimeIndex(DAYS, tz="Europe/Paris"), DAYS - np.timedelta64(1, "h")),
