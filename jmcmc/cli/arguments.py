@@ -10,6 +10,7 @@ from pathlib import Path
 from jmcmc._version import __version__
 from jmcmc.cli import commands
 from jmcmc.cli.console import Console
+from jmcmc.cli.data_file import DataMemoryError
 from jmcmc.cli.settings import PRECISIONS
 from jmcmc.cli.user_code import UserCode
 
@@ -79,7 +80,7 @@ def _describe(error: Exception, code: UserCode) -> str:
     message = str(error.msg if isinstance(error, SyntaxError) else error).strip()
     if isinstance(error, OSError) and error.strerror:
         message = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
-    elif not isinstance(error, ValueError | TypeError):
+    elif not isinstance(error, ValueError | TypeError | DataMemoryError):
         message = f"{type(error).__name__}: {message}"
     if isinstance(error, KeyError) and code.data is not None:
         message = code.data.fault(error) or message

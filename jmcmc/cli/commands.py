@@ -13,6 +13,7 @@ from jmcmc.cli.choices import read_burn_in, read_strategy
 from jmcmc.cli.config import Section, read_config
 from jmcmc.cli.console import Console, reworded
 from jmcmc.cli.folder import OutputFolder
+from jmcmc.cli.label_output import Labels, read_labels
 from jmcmc.cli.problem import SECTIONS, read_problem
 from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
 from jmcmc.cli.text import require_file
@@ -37,6 +38,7 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
     """``jmcmc run``."""
     config, table, precision = _prepare(options, "run")
     arguments = read_problem(config, code) | table.values
+    labels = _labels(config, code, arguments, console)
     if "burn_in" in arguments:
         arguments["burn_in"] = read_burn_in(table, "burn_in", arguments["burn_in"])
     default_draws = inspect.signature(jmcmc.sample).parameters["draws"].default
@@ -49,7 +51,7 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
             console.say(f"The run was interrupted before its first draw. {_RESUME}")
             return INTERRUPTED
         if result.draws is not None:
-            folder.write("posterior.nc", result.save)
+            folder.write("posterior.nc", partial(labels.save, result))
         summary = result.summary()
         facts = {
             "config": config.path.name,
@@ -64,10 +66,11 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
             "transitions": f"{result.cost.transitions:,}",
         }
         figures = {} if result.draws is None else {"Draws": result.plot()}
-        _write_tables(folder, "summary", summary, figures, result.warnings, facts)
+        warnings = [*_notices(code), *result.warnings]
+        _write_tables(folder, "summary", summary, figures, warnings, facts, labels)
         if result.complete:
             folder.note_finished(draws)
-    _print_result(console, summary, result.warnings)
+    _print_result(console, summary, warnings)
     console.say(f"\nSeed {result.seed}, burn-in {result.burn_in:,}. Results are in {folder.path}")
     if not result.complete:
         console.say(f"The run was interrupted. {_RESUME}")
@@ -83,6 +86,7 @@ def compare(options: Namespace, code: UserCode, console: Console) -> int:
         raise config.error('add a table such as [strategies.long], with name = "single_chain".')
     strategies = {name: read_strategy(named, name, value) for name, value in named.values.items()}
     arguments = read_problem(config, code, recorded=False) | table.values
+    labels = _labels(config, code, arguments, console)
     arguments["f"] = _quantity(table, code, arguments["init"])
     if "truth" in arguments:
         arguments["truth"] = table.arrays("truth", arguments["truth"])
@@ -92,8 +96,9 @@ def compare(options: Namespace, code: UserCode, console: Console) -> int:
         result = jmcmc.compare(**arguments, strategies=strategies)
         facts = {"config": config.path.name, "precision": precision, **table.values}
         figures = {"Strategies": result.plot()}
-        _write_tables(folder, "comparison", result.table, figures, result.warnings, facts)
-    _print_result(console, result.table, result.warnings)
+        warnings = [*_notices(code), *result.warnings]
+        _write_tables(folder, "comparison", result.table, figures, warnings, facts, labels)
+    _print_result(console, result.table, warnings)
     console.say(f"\nResults are in {folder.path}")
     return 0
 
@@ -125,6 +130,17 @@ def _prepare(options: Namespace, command: str) -> tuple[Section, Section, str]:
     use_compile_cache()
     # Before the model file is run, since it may make arrays as it loads.
     return config, table, set_precision(precision)
+
+
+def _labels(config: Section, code: UserCode, arguments: dict[str, Any], console: Console) -> Labels:
+    labels = read_labels(config.table("model"), code.data, arguments)
+    for line in labels.lines():
+        console.say(line)
+    return labels
+
+
+def _notices(code: UserCode) -> list[str]:
+    return code.data.notices if code.data else []
 
 
 def _is_whole_float(value: Any) -> bool:
@@ -167,12 +183,13 @@ def _write_tables(
     figures: dict[str, Any],
     warnings: list[str],
     facts: dict[str, Any],
+    labels: Labels,
 ) -> None:
     folder.write(f"{name}.csv", partial(write_csv, table))
     report = partial(
         write_report,
         title=f"jmcmc: {facts['config']}",
-        tables={name.capitalize(): table},
+        tables={name.capitalize(): table, **labels.tables()},
         figures=figures,
         warnings=[reworded(warning) for warning in warnings],
         facts={name: str(fact) for name, fact in facts.items()},

@@ -118,7 +118,8 @@ class Section:
 
 def read_config(path: Path) -> Section:
     """Parse a config file."""
-    text, guessed = read_text(path, MAX_CONFIG_BYTES)
+    stream, guessed = read_text(path, MAX_CONFIG_BYTES)
+    text = stream.getvalue().decode()
     if _LONG_KEY.search(text):
         raise too_deep(path)
     try:

@@ -1,112 +1,17 @@
-"""Open a data file, and pick out of it what the model uses."""
+"""Pick out of a data file what the model uses."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jmcmc.cli.data_file import DataError, DataFile, DataMemoryError
 from jmcmc.cli.numbers import as_integers
-from jmcmc.cli.stan_json import StanJson
-from jmcmc.cli.tables import Table
-from jmcmc.cli.text import MAX_DATA_BYTES, read_text
-from jmcmc.errors import suggest, whole_number
-
-_NOT_UTF8 = (
-    " The file is not UTF-8 and was read as cp1252. If it is in another code page, "
-    'give the data option encoding, such as encoding = "cp1250".'
-)
-
-
-class DataError(ValueError):
-    """The model asked for something that the data file cannot give."""
-
-
-class DataFile:
-    """A CSV, TSV or JSON file of named values. The arguments are a config's data options."""
-
-    def __init__(
-        self,
-        path: Path,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        header_row: int | None = None,
-    ) -> None:
-        if decimal not in (None, ".", ","):
-            raise ValueError(f'decimal must be "." or ","; got {decimal!r}.')
-        if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1):
-            raise ValueError(f'delimiter must be one character, such as ";"; got {delimiter!r}.')
-        if header_row is not None:
-            whole_number("header_row", header_row, 1)
-        text, guessed = read_text(path, MAX_DATA_BYTES, encoding)
-        self._encoding_advice = _NOT_UTF8 if guessed else ""
-        self._path = path
-        self._source: Table | StanJson
-        if path.suffix.lower() != ".json":
-            self._source = Table(text, path, delimiter, decimal, header_row)
-        elif delimiter or decimal or header_row:
-            raise ValueError("delimiter, decimal and header_row are not for JSON. Remove them.")
-        else:
-            try:
-                self._source = StanJson(text, path)
-            except ValueError as error:  # in some code pages, a letter's second byte is a backslash
-                raise ValueError(f"{error}{self._encoding_advice}") from None
-        self.names = self._source.names
-
-    def find(self, name: str) -> str | None:
-        """The file's name for this one. A table's header may differ from it in case."""
-        if name in self.names:
-            return name
-        alike = self._alike(name)
-        if len(alike) != 1 or not isinstance(self._source, Table):
-            return None
-        warnings.warn(
-            f"{self._path} has no column {name!r}, so {alike[0]!r} is used.", stacklevel=1
-        )
-        return alike[0]
-
-    def read(self, name: str) -> Any:
-        """One column or variable, as a NumPy array or an ``int``."""
-        if (found := self.find(name)) is None:
-            raise DataError(self._no_such(name))
-        try:
-            return self._source.read(found)
-        except ValueError as error:
-            raise DataError(str(error)) from None
-
-    def readable(self) -> dict[str, Any]:
-        """Everything that is numbers."""
-        values = {}
-        for name in self.names:
-            with suppress(DataError):
-                values[name] = self.read(name)
-        return values
-
-    def fault(self, error: KeyError) -> str | None:
-        """What is wrong with a column that a model missed, since it could not be read."""
-        try:
-            if error.args and error.args[0] in self.names:
-                self.read(error.args[0])
-        except DataError as cause:
-            return str(cause)
-        return None
-
-    def _alike(self, name: str) -> list[str]:
-        return [known for known in self.names if known.casefold() == str(name).casefold()]
-
-    def _no_such(self, name: str) -> str:
-        alike = self._alike(name)
-        advice = f"Did you mean {alike[0]!r}?" if alike else suggest(name, self.names)
-        advice += self._encoding_advice
-        if isinstance(self._source, Table):
-            advice += f" {self._source.header_advice(name)}"
-        return f"{self._path} has nothing named {name!r}. {advice}"
+from jmcmc.model.black_box import surfaced_errors
 
 
 @jax.tree_util.register_pytree_node_class
@@ -117,17 +22,30 @@ class _Recorder(Mapping[str, Any]):
         self._file, self._convert = file, convert
         self._used: dict[str, Any] = {}
         self.listed = False
+        self.is_hidden = False
+        self._is_traced = True
+
+    def text_used(self, use: Callable[[Mapping[str, Any]], Any]) -> dict[str, Any]:
+        """Run the model once, since a trace does not enter a black box to see what it reads."""
+        self._is_traced = False
+        # A fault is for sample to explain; it meets the same one.
+        with suppress(Exception), surfaced_errors():
+            jax.block_until_ready(use(self))
+        return {n: x for n, x in self._used.items() if n in self._file.labels}
 
     def values_used(self) -> dict[str, Any]:
-        rest = self._file.readable() if self.listed else {}
-        return {name: self._convert(value) for name, value in rest.items()} | self._used
+        rest = self._file.readable(without=self._used) if self.listed else {}
+        return {name: self._converted(name, value) for name, value in rest.items()} | self._used
+
+    def _converted(self, name: str, value: Any) -> Any:
+        return value if name in self._file.labels else self._convert(value)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._used:
-            self._used[name] = self._convert(self._file.read(name))
+            self._used[name] = self._converted(name, self._file.read(name))
         value = self._used[name]
         # The copy is traced, as sample will trace the data.
-        return value if isinstance(value, int) else jnp.copy(value)
+        return value if isinstance(value, int) or not self._is_traced else jnp.copy(value)
 
     def __contains__(self, name: Any) -> bool:
         return self._file.find(name) is not None and self[name] is not None
@@ -137,6 +55,7 @@ class _Recorder(Mapping[str, Any]):
 
     def __iter__(self) -> Iterator[str]:
         self.listed = True
+        self._file.note_margin()
         return iter(self._file.names)
 
     def __len__(self) -> int:
@@ -145,7 +64,7 @@ class _Recorder(Mapping[str, Any]):
 
     def tree_flatten(self) -> tuple[tuple[()], "_Opaque"]:
         """Passed through ``jax.jit`` or into a black box, it can no longer tell what is read."""
-        self.listed = True
+        self.listed = self.is_hidden = True
         return (), _Opaque(self)
 
     @classmethod
@@ -167,13 +86,16 @@ def used_data(file: DataFile, use: Callable[[Mapping[str, Any]], Any]) -> dict[s
     for recorder in recorders:
         try:
             jax.eval_shape(partial(_discard, use, recorder))
-        except DataError:
+        except (DataError, DataMemoryError):
             raise
         except Exception:
             # A fault in the model is for sample to explain; it meets the same one.
             recorder.listed = True
         else:
-            return recorder.values_used()
+            values = recorder.values_used()
+            if recorder.is_hidden and not values.keys() >= set(file.names):
+                values |= recorder.text_used(use)
+            return values
     return recorders[0].values_used()
 
 

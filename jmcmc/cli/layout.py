@@ -1,124 +1,109 @@
-"""Find the table in a CSV or TSV file: its delimiter, its header and its rows."""
+"""Find the header of a text table, and whether its rows start with names of their own."""
 
-import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from jmcmc.cli.numbers import is_missing, is_number, tidy
+from jmcmc.cli.numbers import is_number, tidy
+from jmcmc.cli.splitting import SPACED, Row, Splitter
 from jmcmc.cli.text import clean_name
-
-# A comma comes last, to lose ties: it is also a decimal mark, and common in text.
-_DELIMITERS = ("\t", ";", "|", ",")
-ONE_COLUMN = "\0"  # as a delimiter, a character that no text file holds
-_ROWS_TO_INSPECT = 200
-_END = "\x1aend"
-_TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average):?",
-    re.IGNORECASE,
-)
-
-
-class Row(NamedTuple):
-    """A row's cells, and the line of the file on which it starts."""
-
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> list[int]:
-        """The positions of the cells that hold something."""
-        return [index for index, cell in enumerate(self.cells) if cell.strip()]
-
-    @property
-    def is_blank(self) -> bool:
-        return not "".join(self.cells).strip()
-
-    @property
-    def is_words(self) -> bool:
-        """Whether the row holds neither a number nor a mark for a missing one."""
-        cells = [tidy(self.cells[index]) for index in self.filled]
-        return not any(is_number(cell) or is_missing(cell) for cell in cells)
 
 
 class Layout(NamedTuple):
-    """A table of text. Every row has a cell for every name."""
+    """What the first rows say about a table. A column of row names has the name ``""``."""
 
-    delimiter: str
-    header_line: int
+    header: Row
     names: list[str]
-    rows: list[Row]
     titles: list[Row]
+    first_rows: list[Row]
+    has_row_names: bool
+    # Unquoted row names could also be a column whose name was lost.
+    is_doubtful: bool
 
 
-def find_table(text: str, path: Path, delimiter: str | None, header_row: int | None) -> Layout:
-    """Split a file into names and rows, working out whichever of the options is ``None``."""
-    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own way to name the delimiter
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    delimiter = delimiter or _guess_delimiter(text, path)
-    rows = list(_split(f"{text}\n{_END}", delimiter, path))
-    if (last := rows.pop()).cells != [_END]:
-        raise ValueError(f'{path}, row {last.line}: a quotation mark (") is never closed.')
-    rows = [row for row in rows if not row.is_blank and row.line >= (header_row or 0)]
+def find_layout(
+    splitter: Splitter, path: Path, header_row: int | None, row_names: bool | None
+) -> Layout:
+    """Work out whichever of the options is ``None``."""
+    rows = splitter.first_rows(header_row or 0)
     if len(rows) < 2:
-        raise ValueError(f"{path} has no data. It needs a row of names, then rows of numbers.")
-    at = 0 if header_row else _find_header(rows[:_ROWS_TO_INSPECT])
+        raise no_data(path)
+    at = 0 if header_row else rows.index(_header_among(rows))
+    if at and _is_short_header(splitter, rows[at - 1], rows[at]):
+        at -= 1
     header, body = rows[at], rows[at + 1 :]
-    if not header_row and _is_numbers(header):
+    if not header_row and header.is_numbers:
         raise ValueError(
             f"{path}, row {header.line}: expected the columns' names and found numbers. Add a row "
             f"of names; if these are the names, give the data option header_row = {header.line}."
         )
     names = [clean_name(cell) for cell in header.cells[: header.filled[-1] + 1]]
-    names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes it
-    layout = Layout(delimiter, header.line, names, body, rows[:at])
+    # numpy.savetxt starts its header with "# ".
+    if names[0] == "#" and splitter.delimiter in SPACED:
+        if len(names) > 1 and len(body[0].cells) < len(names):
+            header, names = Row(header.line, header.cells[1:]), names[1:]
+    else:
+        names[0] = names[0].removeprefix("# ")
+    is_doubtful = False
+    if row_names is None:
+        is_quoted = all(splitter.line(row.line).lstrip()[:1] == '"' for row in (header, body[0]))
+        row_names = _has_row_names(header, body, splitter.delimiter, is_quoted)
+        is_doubtful = row_names and not is_quoted
+    names = ["", *names] if row_names else names
+    layout = Layout(header, names, rows[:at], body, row_names, is_doubtful)
     _check_titles(layout, path)
-    _check_widths(layout, len(header.cells), path)
-    _check_gaps(layout, path)
-    _check_totals(layout, path)
     return layout
 
 
-def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            yield Row(line, cells)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(
-            f'{path}, row {line}: {error}. Look for a quotation mark (") that is never closed.'
-        ) from None
+def no_data(path: Path) -> ValueError:
+    """The error for a table without observations."""
+    return ValueError(f"{path} has no data. It needs a row of names, then rows of numbers.")
 
 
-def _guess_delimiter(text: str, path: Path) -> str:
-    """Choose the delimiter that cuts the most rows into one same number of cells."""
-    best, most = ONE_COLUMN, 0
-    for delimiter in _DELIMITERS:
-        try:
-            split = (row for row in _split(text, delimiter, path) if not row.is_blank)
-            rows = list(islice(split, _ROWS_TO_INSPECT))
-        except ValueError:
-            continue
-        # A number with a decimal comma is cut in two as well, but then no row of names is.
-        if all(len(row.cells) == 1 or _is_numbers(row) for row in rows):
-            continue
-        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
-        count = widths.most_common(1)[0][1]
-        if count > max(most, 1):
-            best, most = delimiter, count
-    return best
+def _is_short_header(splitter: Splitter, above: Row, row: Row) -> bool:
+    """Whether what passed for a title is R's header, one cell short, over the first data."""
+    if len(above.cells) != len(row.cells) - 1 or above.line != row.line - 1:
+        return False
+    if row.cells[0].strip() == "1" and splitter.line(row.line).startswith('"'):
+        return True
+    is_spaced = splitter.delimiter in SPACED
+    return is_spaced and above.is_words and not row.is_words
 
 
-def _is_numbers(row: Row) -> bool:
-    return all(is_number(tidy(row.cells[index])) for index in row.filled)
+def _has_row_names(header: Row, body: list[Row], delimiter: str, is_quoted: bool) -> bool:
+    """Whether each row has one more cell than the header, and starts with a name of its own."""
+    width = len(header.cells) + 1
+    rows = [row.cells for row in body if not row.cells[0].startswith("#") and not row.is_words]
+    rows = rows or [row.cells for row in body]
+    if any(len(cells) != width for cells in rows) or not any(cells[-1].strip() for cells in rows):
+        return False
+    firsts = [tidy(cells[0]) for cells in rows]
+    if is_quoted and delimiter != ",":
+        return True
+    if len(set(firsts)) < len(firsts):
+        return False
+    if any(is_number(first) and not first.isdigit() for first in firsts):
+        return False
+    if delimiter != "," or (is_quoted and all(map(str.isdigit, firsts))):
+        return True
+    # A decimal comma without quotes makes one more cell, too.
+    return not any(
+        all(re.fullmatch(r"-?\d+,\d+", f"{cells[at]},{cells[at + 1]}") for cells in rows)
+        for at in range(width - 1)
+    )
+
+
+def _header_among(rows: list[Row]) -> Row:
+    """The header. Once a row of names has values under it, a later comment cannot be that."""
+    plain = [row for row in rows if not row.cells[0].startswith("#")]
+    for above, row in pairwise(plain):
+        if above.is_words and not row.is_words and above.filled == row.filled:
+            if len(row.filled) > 1 or all(len(other.cells) == 1 for other in rows):
+                rows = [other for other in rows if other.line < row.line or other in plain]
+            break
+    return rows[_find_header(rows)]
 
 
 def _find_header(rows: list[Row]) -> int:
@@ -148,53 +133,9 @@ def _find_header(rows: list[Row]) -> int:
 def _check_titles(layout: Layout, path: Path) -> None:
     """Refuse to skip what looks like data, as when one table is pasted under another."""
     for row in layout.titles:
-        if len(row.filled) > 1 and _is_numbers(row):
+        if len(row.filled) > 1 and row.is_numbers:
             raise ValueError(
                 f"{path}, row {row.line}: found numbers above the header in row "
-                f"{layout.header_line}. Keep one table in a file, or skip them with the data "
-                f"option header_row = {layout.header_line}."
-            )
-
-
-def _check_widths(layout: Layout, header_cells: int, path: Path) -> None:
-    """Refuse rows whose cells may have slipped into the wrong columns."""
-    named = len(layout.names)
-    for row in layout.rows:
-        if len(row.cells) < named:
-            repair = "Fill in the row, or delete it if it is a note."
-        elif len(row.cells) > named and row.filled[-1] >= header_cells:
-            repair = f"Name every column, and put quotes round cells with {layout.delimiter!r}."
-        else:
-            continue
-        raise ValueError(
-            f"{path}, row {row.line}: found {len(row.cells)} cell(s), starting "
-            f"{row.cells[0][:40]!r}, but the header in row {layout.header_line} names {named} "
-            f"column(s). {repair}"
-        )
-
-
-def _check_gaps(layout: Layout, path: Path) -> None:
-    """With one column, a blank row among the values may be a missing value."""
-    if len(layout.names) > 1:
-        return
-    lines = [layout.header_line, *(row.line for row in layout.rows)]
-    steps = np.diff(lines)
-    if steps.max() > steps.min():  # evenly spaced rows are only double spacing
-        line = lines[int(np.argmax(steps > steps.min()))] + 1
-        raise ValueError(
-            f"{path}, row {line}, column {layout.names[0]!r}: the cell is empty. "
-            "Fill it in, or delete the row if it is only a gap."
-        )
-
-
-def _check_totals(layout: Layout, path: Path) -> None:
-    """Refuse a closing row of totals, which would pass for one more observation."""
-    *earlier, last = layout.rows
-    for index, cell in enumerate(last.cells[: len(layout.names)]):
-        label = cell.strip()
-        is_new = all(row.cells[index].strip() != label for row in earlier)
-        if earlier and _TOTAL.fullmatch(label) and is_new:
-            raise ValueError(
-                f"{path}, row {last.line}: {label!r} looks like a summary of the rows above it. "
-                "Delete the row, or change that label if it is an observation."
+                f"{layout.header.line}. Keep one table in a file, or skip them with the data "
+                f"option header_row = {layout.header.line}."
             )

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 
 from jmcmc.cli.choices import KernelReader, read_constraint
 from jmcmc.cli.config import Section
-from jmcmc.cli.data import DataFile, used_data
+from jmcmc.cli.data import used_data
+from jmcmc.cli.data_file import DataFile
 from jmcmc.cli.user_code import UserCode
 from jmcmc.model.numpyro_model import NumPyroModel
 
 SECTIONS = ("model", "init", "constraints", "kernel")
 RECORDED = ("derived", "log_likelihood")
-_MODEL_KEYS = ("logdensity", "target", "data", "init", "constraint", *RECORDED)
+_MODEL_KEYS = ("logdensity", "target", "data", "init", "constraint", "dims", *RECORDED)
 
 
 def read_problem(config: Section, code: UserCode, recorded: bool = True) -> dict[str, Any]:
@@ -92,18 +93,17 @@ def _data_file(model: Section) -> DataFile:
     if not isinstance(value, dict):
         return DataFile(model.file("data", value))
     options = model.table("data")
-    return options.build(DataFile, {"path": options.file})
+    lists = dict.fromkeys(("skip_rows", "keep_rows", "labels"), lambda _, value: value)
+    return options.build(DataFile, {"path": options.file, **lists})
 
 
 def _call_everything(
     problem: dict[str, Any], conditional_draws: list[Callable[..., Any]], data: Mapping[str, Any]
-) -> None:
+) -> list[Any]:
     """Call each function that is given the data, at the start."""
     key = jax.random.key(0)
     init = problem["init"]
     position = jax.tree.map(jnp.asarray, init(key) if callable(init) else init)
-    for name in ("logdensity", *RECORDED):
-        if name in problem:
-            problem[name](position, data)
-    for draw in conditional_draws:
-        draw(position, key, data)
+    functions = [problem[name] for name in ("logdensity", *RECORDED) if name in problem]
+    results = [function(position, data) for function in functions]
+    return results + [draw(position, key, data) for draw in conditional_draws]

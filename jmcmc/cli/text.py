@@ -1,9 +1,12 @@
 """From a file's bytes to text, however it was saved; and the limits on what is read."""
 
 import codecs
+import io
+import re
 import unicodedata
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from jmcmc.errors import suggest
 
@@ -26,51 +29,78 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
 class Text(NamedTuple):
-    """A file's content with ``\\n`` line ends; ``guessed`` if its code page had to be assumed."""
+    """A file as UTF-8 with ``\\n`` line ends; ``guessed`` if its code page had to be assumed."""
 
-    content: str
+    stream: io.BytesIO
     guessed: bool
 
 
 def read_text(path: Path, limit: int, encoding: str | None = None) -> Text:
-    """Read a text file of at most ``limit`` bytes."""
+    """Read a text file of at most ``limit`` bytes.
+
+    The result is bytes, since one emoji makes Python store a whole string at 4 bytes a character.
+    """
     require_file(path)
     if path.stat().st_size > limit:
         raise ValueError(
             f"{path} is larger than the limit of {limit // MEGABYTE} MB. "
             "Load it in Python and call jmcmc.sample."
         )
-    raw = path.read_bytes()
-    known = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
-    known = known or _unmarked_utf16(raw)
-    guessed = False
-    try:
-        content = raw.decode(known or "utf-8")
-    except LookupError:
-        raise ValueError(f"{path}: unknown encoding {encoding!r}. Try 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        if known:
-            raise ValueError(
-                f"{path} is not valid {known} at byte {error.start:,}. Save it again as UTF-8."
-            ) from None
-        # Digits and separators are the same in every code page; only names can come out wrong.
-        content, guessed = raw.decode(errors="surrogateescape").translate(_CP1252), True
-    content = content.lstrip("\ufeff").rstrip("\0\x1a")  # padding, and DOS's end-of-file mark
-    if "\0" in content:
+    content, guessed = _as_utf8(path, encoding)
+    while content.startswith(codecs.BOM_UTF8):
+        content = content.removeprefix(codecs.BOM_UTF8)
+    content = content.rstrip(b"\0\x1a")  # padding, and DOS's end-of-file mark
+    if b"\0" in content:
         raise ValueError(
             f"{path} is not a text file. If it is a workbook or an archive, "
             "export its content as UTF-8 text."
         )
-    if content.lstrip().startswith("```"):
+    if re.match(rb"\s*```", content):
         raise ValueError(f"{path} starts with a Markdown code fence. Delete both ``` lines.")
-    for ending in ("\r\r\n", "\r\n", "\r"):
-        content = content.replace(ending, "\n")
-    return Text(content, guessed)
+    for ending in (b"\r\r\n", b"\r\n", b"\r"):
+        content = content.replace(ending, b"\n")
+    return Text(io.BytesIO(content), guessed)
 
 
-def _unmarked_utf16(raw: bytes) -> str | None:
+def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
+    with path.open("rb") as file:
+        head = file.read(4096)
+        known = next((name for mark, name in _MARKS if head.startswith(mark)), encoding)
+        known = known or _unmarked_utf16(head)
+        try:
+            "".encode(known or "utf-8")  # refuses codecs that are not for text, too
+        except LookupError:
+            raise ValueError(f"{path}: unknown encoding {encoding!r}. Try 'cp1252'.") from None
+        if known == "utf-16" and not head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            known = _unmarked_utf16(head) or "utf-16-le"
+        try:
+            return _recoded(file, known or "utf-8", "strict"), False
+        except UnicodeError as error:
+            if known:
+                unread = len(getattr(error, "object", b"")) - getattr(error, "start", 0)
+                raise ValueError(
+                    f"{path} is not valid {known} at byte {file.tell() - unread:,}. "
+                    "Save it again as UTF-8."
+                ) from None
+        # Digits and separators are the same in every code page; only names can come out wrong.
+        return _recoded(file, "utf-8", "surrogateescape"), True
+
+
+def _recoded(file: BinaryIO, encoding: str, errors: str) -> bytes:
+    file.seek(0)
+    result = io.BytesIO()
+    for part in codecs.iterdecode(iter(partial(file.read, 1 << 18), b""), encoding, errors):
+        result.write((part if errors == "strict" else part.translate(_CP1252)).encode())
+    return result.getvalue()
+
+
+def as_stream(text: str | io.BytesIO) -> io.BytesIO:
+    """Text in the form that ``read_text`` gives."""
+    return io.BytesIO(text.encode()) if isinstance(text, str) else text
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
     """Recognise UTF-16 without a mark: in mostly ASCII text, every other byte is zero."""
-    head = raw[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) <= len(head) / 4 or min(even, odd) > len(head) / 20:
         return None
@@ -89,6 +119,8 @@ def require_file(path: Path) -> None:
 
 def clean_name(name: str) -> str:
     """A name as it looks on screen: composed accents, plain spaces, none around it."""
+    if name.isascii():
+        return name.strip()
     return unicodedata.normalize("NFC", name).translate(_INVISIBLE).replace("\xa0", " ").strip()
 
 

@@ -1,0 +1,101 @@
+"""Carry the labels of text columns into the results."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmcmc.cli.config import Section
+from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.problem import RECORDED
+from jmcmc.errors import some, suggest
+from jmcmc.model.names import named_leaves
+from jmcmc.results.files import replacing
+
+
+@dataclass
+class Labels:
+    """The text columns that the model is given, and the axes that the config ties to them."""
+
+    labels: dict[str, list[str]]
+    codes: dict[str, np.ndarray]
+    dims: dict[str, list[str]]
+
+    def lines(self) -> list[str]:
+        """A line for each column, for the console."""
+        return [
+            f"Codes of {name!r}: {some([f'{at} = {x!r}' for at, x in enumerate(labels)], 8)}"
+            for name, labels in self.labels.items()
+        ]
+
+    def tables(self) -> dict[str, Any]:
+        """A table for each column, for the report."""
+        import pandas as pd
+
+        return {
+            f"Codes of {name}": pd.DataFrame(
+                {"label": labels, "rows": np.bincount(self.codes[name])}
+            ).rename_axis("code")
+            for name, labels in self.labels.items()
+        }
+
+    def save(self, run: Any, path: Path) -> None:
+        """Save a run, with the labels on their axes and in ArviZ's group ``constant_data``."""
+        import xarray as xr
+
+        axes = {axis for names in self.dims.values() for axis in names}
+        coords = {_axis(name): x for name, x in self.labels.items() if name in axes}
+        dims = {name: list(map(_axis, names)) for name, names in self.dims.items()}
+        if not self.labels:
+            run.save(path, dims=dims)
+            return
+        constants = xr.Dataset(
+            coords={_axis(name): np.array(x, dtype=object) for name, x in self.labels.items()}
+        )
+        for name, codes in self.codes.items():
+            variable = f"{_axis(name)}_code"
+            while variable in constants.variables:
+                variable += "_"
+            constants[variable] = (f"{variable}_dim_0", codes)
+        with replacing(path) as partial:
+            run.save(partial, coords=coords, dims=dims)
+            constants.to_netcdf(partial, mode="a", group="constant_data", engine="h5netcdf")
+
+
+def read_labels(model: Section, file: DataFile | None, problem: Mapping[str, Any]) -> Labels:
+    """Collect the labels, and check ``dims`` as far as is possible before the run."""
+    data = problem.get("data", {})
+    labels = {name: x for name, x in file.labels.items() if name in data} if file else {}
+    table = model.table("dims")
+    init = problem["init"]
+    shapes = {} if callable(init) else {n: np.shape(x) for n, x in named_leaves(init).items()}
+    # Otherwise there may be more variables than the start has.
+    is_closed = shapes and "data" in model.values and not set(RECORDED) & set(model.values)
+    dims = {}
+    for name, value in table.values.items():
+        axes = dims[name] = value if isinstance(value, list) else [value]
+        if not all(isinstance(axis, str) for axis in axes):
+            raise table.error(f'{name} must list the names of its axes, such as ["site"].')
+        if is_closed and name not in shapes:
+            raise table.error(f"{name!r} is no parameter. {suggest(name, shapes)}")
+        if len(shapes.get(name, axes)) != len(axes):
+            raise table.error(f"{name} has shape {shapes[name]}. Give one name for each axis.")
+        for at, axis in enumerate(axes):
+            if file and axis in file.names and axis not in labels:
+                raise table.error(
+                    f"the model does not read {axis!r} as labels. List it in the data option "
+                    "labels and index by it, or give the axis another name."
+                )
+            if axis in labels and name in shapes and shapes[name][at] != len(labels[axis]):
+                raise table.error(
+                    f"{name} has shape {shapes[name]}, but {axis!r} has {len(labels[axis])} "
+                    f"labels: {some(labels[axis])}. Give it a start for each label."
+                )
+    return Labels(labels, {name: data[name] for name in labels}, dims)
+
+
+def _axis(column: str) -> str:
+    """A column's name in a form that netCDF and ArviZ allow."""
+    return f"{column}_" if column in ("chain", "draw", ".") else column.replace("/", "_")
