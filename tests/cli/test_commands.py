@@ -146,6 +146,58 @@ def test_a_black_box_gets_its_data_and_is_told_of_a_bad_cell(run, write):
     assert "model.py, line 3: a.csv, row 3, column 'y'" in err
 
 
+@pytest.mark.parametrize("name", ["run", "compare"])
+def test_notices_reach_the_console_and_the_report(run, command, write, name):
+    write("a.csv", "who,y\na,1\nb,2\nc,3\nd,4\nMean,2.5\nSD,1.29\n")
+    status, _, err = command(name, "a.toml", "--out", "out", "--seed", 0)
+    assert status == 0, err
+    assert err.count("a.csv, rows 6 ('Mean'), 7 ('SD'): left out") == 1
+    assert "a.csv, rows 6 (&#x27;Mean" in Path("out/report.html").read_text(encoding="utf-8")
+    if name == "run":
+        assert_mean("mu", 2.5)
+
+
+GROUPS = CONFIG.replace("mu = 2", "mu = [0.0, 0.0]").replace(
+    'data = "a.csv"', 'data = { path = "a.csv", skip_rows = [2, "x"] }\ndims.mu = ["site"]'
+)
+
+
+@pytest.fixture
+def groups(run, write):
+    write("model.py", MODEL.replace("['mu']", "['mu'][data['site']]"))
+    write("a.csv", "site,y\nz,9\n=Zürich,1\n<b>,-1\nx,9\n=Zürich,2\n<b>,-2\n")
+    return lambda config: write("a.toml", config) and run("--seed", 0)
+
+
+@pytest.mark.parametrize("axis", ["site", "mu_dim_0"])
+def test_labels_reach_the_results(groups, command, axis):
+    status, out, err = groups(GROUPS if axis == "site" else GROUPS.replace("dims.", "# "))
+    assert status == 0, err
+    assert_mean("mu[0]", -1.5)
+    assert "0 = '<b>', 1 = '=Zürich'" in out
+    assert "<td>&lt;b&gt;</td>" in Path("out/report.html").read_text(encoding="utf-8")
+    with xr.open_datatree("out/posterior.nc", engine="h5netcdf") as tree:
+        assert tree["constant_data"]["site"].values.tolist() == ["<b>", "=Zürich"]
+        assert tree["constant_data"]["site_code"].values.tolist() == [1, 0, 1, 0]
+        expected = ["<b>", "=Zürich"] if axis == "site" else [0, 1]
+        assert tree["posterior"]["mu"][axis].values.tolist() == expected
+    assert command("summary", "out/posterior.nc")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[0.0, 0.0]", "[0.0, 0.0, 0.0]", "'site' has 2 labels"),
+        ("dims.mu", "dims.nu", "'nu' is no parameter"),
+        ('["site"]', '["y"]', "does not read 'y' as labels"),
+        ('["site"]', '["site", "k"]', "one name for each axis"),
+    ],
+)
+def test_bad_dims_are_refused_before_the_run(groups, old, new, message):
+    assert message in groups(GROUPS.replace(old, new))[2]
+    assert not Path("out").exists()
+
+
 def test_a_numpyro_model_needs_no_start(write):
     write(
         "model.py",
