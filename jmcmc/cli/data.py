@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jmcmc.cli.data_file import DataError, DataFile, DataMemoryError
 from jmcmc.cli.numbers import as_integers
-from jmcmc.model.black_box import surfaced_errors
+from jmcmc.model.host_calls import HostCalls
 
 
 @jax.tree_util.register_pytree_node_class
@@ -29,7 +29,7 @@ class _Recorder(Mapping[str, Any]):
         """Run the model once, since a trace does not enter a black box to see what it reads."""
         self._is_traced = False
         # A fault is for sample to explain; it meets the same one.
-        with suppress(Exception), surfaced_errors():
+        with suppress(Exception), HostCalls().collecting():
             jax.block_until_ready(use(self))
         return {n: x for n, x in self._used.items() if n in self._file.labels}
 

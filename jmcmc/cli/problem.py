@@ -14,6 +14,7 @@ from jmcmc.cli.data import used_data
 from jmcmc.cli.data_file import DataFile
 from jmcmc.cli.user_code import UserCode
 from jmcmc.model.numpyro_model import NumPyroModel
+from jmcmc.model.starts import draws_starts
 
 SECTIONS = ("model", "init", "constraints", "kernel")
 RECORDED = ("derived", "log_likelihood")
@@ -103,7 +104,7 @@ def _call_everything(
     """Call each function that is given the data, at the start."""
     key = jax.random.key(0)
     init = problem["init"]
-    position = jax.tree.map(jnp.asarray, init(key) if callable(init) else init)
+    position = jax.tree.map(jnp.asarray, init(key) if draws_starts(init) else init)
     functions = [problem[name] for name in ("logdensity", *RECORDED) if name in problem]
     results = [function(position, data) for function in functions]
     return results + [draw(position, key, data) for draw in conditional_draws]

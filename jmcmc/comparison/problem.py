@@ -1,6 +1,6 @@
 """What ``compare`` and ``mixing_bound`` work on: a checked model, its starts and a quantity."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from jmcmc.model.starts import PerChain
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.setup import Prepared
 from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.settings import Settings
 from jmcmc.tracing.traced import Traced
 
 # The default kernel is the one that ``sample`` gives this many chains.
@@ -35,6 +36,8 @@ class Problem:
     shapes: PyTree
     names: list[str]
     devices: tuple[Any, ...]
+    # JAX's switches as they were when the model was traced, for work that comes later.
+    settings: Settings = field(default_factory=Settings.current)
 
     @classmethod
     def of(

@@ -117,7 +117,10 @@ class Comparison(CopiedWhole):
 
     @cached_property
     def _transient(self) -> Transient | None:
-        return watch_transient(self._problem, self._outcomes, self._truth, self.budget, self._words)
+        with self._problem.settings.restored():
+            return watch_transient(
+                self._problem, self._outcomes, self._truth, self.budget, self._words
+            )
 
     def _squeezed(self, array: np.ndarray) -> np.ndarray:
         return array[:, 0] if len(self._truth) == 1 else array

@@ -12,6 +12,8 @@ import numpy as np
 from jmcmc.diagnostics.columns import SLAB_VALUES
 from jmcmc.diagnostics.ess import ess, mcse
 from jmcmc.results.values import require_numbers
+from jmcmc.tracing.settings import host_settings, users_promotion
+from jmcmc.tracing.traced import trace
 
 # The function's intermediate arrays are unknown, so even tiny positions go in limited batches.
 _LARGEST_BATCH = 4096
@@ -37,8 +39,7 @@ def expectation(f: Callable[[Any], Any], draws: Any) -> Expectation:
         raise TypeError(f"f must be a function of one position, such as lambda x: x**2; got {f!r}.")
     wide = any(leaf.dtype in (np.float64, np.int64, np.uint64) for leaf in jax.tree.leaves(draws))
     try:
-        # The draws are on the host, so moving them and what f reads is the point of the call.
-        with jax.transfer_guard("allow"), jax.enable_x64(True) if wide else nullcontext():
+        with host_settings(), jax.enable_x64(True) if wide else nullcontext():
             values = _evaluate(f, draws)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
@@ -76,14 +77,14 @@ def _evaluate(f: Callable[[Any], Any], draws: Any) -> Any:
     batch = int(np.clip(SLAB_VALUES // max(1, sum(x[0, 0].size for x in leaves)), 1, total))
     batch = min(batch, _LARGEST_BATCH)
 
-    # A new function at each call, so that JAX traces f again and sees what it reads now.
     def at_one(position: Any) -> Any:
-        results = jax.tree.map(jnp.asarray, f(position))
+        with users_promotion():
+            results = jax.tree.map(jnp.asarray, f(position))
         for result in jax.tree.leaves(results):
             require_numbers("What f returns", result)
         return results
 
-    batched = jax.jit(jax.vmap(at_one))
+    batched = trace(at_one, jax.tree.map(lambda leaf: leaf[0, 0], draws)).batched
     values: list[np.ndarray] = []
     # The last batch overlaps the one before, so that a single shape is compiled.
     for start in [*range(0, total - batch, batch), total - batch]:

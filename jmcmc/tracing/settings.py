@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -61,12 +61,21 @@ def host_settings() -> Iterator[None]:
         yield
 
 
+class Settings(NamedTuple):
+    """The switches that a run keeps, for work that it does later or on another thread."""
+
+    x64: bool
+    device: Any
+
+    @classmethod
+    def current(cls) -> "Settings":
+        return cls(jax.config.jax_enable_x64, jax.config.jax_default_device)
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        with jax.enable_x64(self.x64), jax.default_device(self.device), host_settings():
+            yield
+
+
 def with_current_settings(work: Callable[..., Result]) -> Callable[..., Result]:
-    """``work``, to be called later or on another thread, where JAX's switches would differ."""
-    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
-
-    def call(*arguments: object) -> Result:
-        with jax.enable_x64(wide), jax.default_device(device), host_settings():
-            return work(*arguments)
-
-    return call
+    return Settings.current().restored()(work)
