@@ -101,16 +101,6 @@ class Learner:
         return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self._untuned)
 
 
-class GivenStepLearner(Learner):
-    """A gradient kernel with nothing to tune still explores, if its steps cannot leave a start."""
-
-    def window_steps(self, phase: Phase, chains: int) -> int:
-        return 5
-
-    def learned(self, memory: Memory, phase: Phase) -> dict[str, Any]:
-        return {"exploring": phase == "explore"}
-
-
 class ChainLearner(Learner):
     """RAM and AM learn inside the kernel, and need only be told when to stop."""
 
@@ -297,6 +287,26 @@ class GradientLearner(_MetricLearner):
         return learned
 
 
+class StrandedLearner(GradientLearner):
+    """For a gradient kernel whose settings are all given. If those cannot move chains from their
+    starts, it tunes others to bring them to the bulk, and then forgets them."""
+
+    tunes = False
+
+    @cached_property
+    def _kernel(self) -> Any:
+        return self.part.kernel.having({"step_size": None, "metric": "auto"})
+
+    def init(self) -> Memory:
+        return {}
+
+    def begin_tuning(self) -> Memory:
+        return super().init()
+
+    def learned(self, memory: Memory, phase: Phase) -> dict[str, Any]:
+        return super().learned(memory, phase) if memory else {}
+
+
 def _needed_target(lesson: Lesson) -> float:
     """How high the acceptance may be pushed, given the trouble that a window shows."""
     observed = lesson.observed
@@ -319,5 +329,5 @@ def learner_for(part: Part) -> Learner:
         is_open = kernel.step_size is None or isinstance(kernel.metric, str)
         if is_open or getattr(kernel, "tunes_length", False):
             return GradientLearner(part)
-        return GivenStepLearner(part)
+        return StrandedLearner(part)
     return Learner(part)

@@ -9,10 +9,10 @@ from jmcmc.adaptation import stragglers
 from jmcmc.adaptation.covariance import SCALE_LIMIT
 from jmcmc.adaptation.learners import (
     ChainLearner,
-    GivenStepLearner,
     Lesson,
     Memory,
     Phase,
+    StrandedLearner,
     learner_for,
 )
 from jmcmc.adaptation.trajectory import compiled_adam
@@ -66,7 +66,7 @@ class Tuner:
 
     def has_stranded_chains(self, window: Window) -> bool:
         """Whether a gradient kernel with a given step size left some chain where it was."""
-        parts = [one.part for one in self._learners if isinstance(one, GivenStepLearner)]
+        parts = [one.part for one in self._learners if isinstance(one, StrandedLearner)]
         still = window.real == window.real[:1]
         return len(still) > 1 and any(still[:, part.columns].all((0, 1)).any() for part in parts)
 
@@ -83,20 +83,29 @@ class Tuner:
             state.level_windows = np.zeros(2, int)
             self._enter("explore" if explore else "learn")
 
+    def free_stranded(self, most: int) -> None:
+        """Begin a round in which such kernels take settings that suit where the chains are."""
+        for index, learner in enumerate(self._learners):
+            if isinstance(learner, StrandedLearner):
+                self.state.memories[index] = learner.begin_tuning()
+        self.begin(0, most)
+
     def next_window(self) -> tuple[int, int]:
         """The steps and the snapshots of the window to run next."""
         state = self.state
         done = state.elapsed - state.began
+        pairs = zip(self._learners, state.memories, strict=True)
+        active = [learner for learner, memory in pairs if learner.tunes or memory]
+        # A part that is seldom chosen needs as many more steps to show the same.
+        chances = [learner.part.chance or 1 for learner in active]
         steps = max(
-            math.ceil(learner.window_steps(state.phase, self._chains) / learner.part.chance)
-            for learner in self._learners
-            if learner.part.chance
+            math.ceil(learner.window_steps(state.phase, self._chains) / chance)
+            for learner, chance in zip(active, chances, strict=True)
         )
         # Long tuning takes long windows, so that the host's share of the work stays small.
         steps = max(min(steps, state.most // 16), done // 16, min(steps, 5))
         left = state.most - done
-        rarest = min((one.part.chance or 1 for one in self._learners if one.tunes), default=1)
-        snapshots = math.ceil(max(5, 1024 // self._chains) / rarest)
+        snapshots = math.ceil(max(5, 1024 // self._chains) / min(chances))
         return (steps if left >= 1.5 * steps else left), snapshots
 
     def tuning(self) -> PyTree:
@@ -188,5 +197,5 @@ class Tuner:
     def _enter(self, phase: Phase) -> None:
         self.state.phase, self.state.windows = phase, 0
         if phase == "frozen":
-            for memory in self.state.memories:
-                memory.get("history", []).clear()
+            for learner, memory in zip(self._learners, self.state.memories, strict=True):
+                (memory.get("history", []) if learner.tunes else memory).clear()

@@ -63,7 +63,7 @@ class Schedule:
     """
 
     def __init__(self, burn_in: int | Rule, scene: Scene, *, frees_stranded: bool = False) -> None:
-        """``frees_stranded`` lets chains that a given step size cannot move take shorter steps."""
+        """``frees_stranded`` tunes for a while, if a given step size cannot move some chain."""
         self.scene, self._frees_stranded = scene, frees_stranded
         self.rule = burn_in if isinstance(burn_in, Rule) else Rule()
         self.rule.check(scene)
@@ -122,7 +122,7 @@ class Schedule:
             return sources
         if state.end is None and self._is_stranded(window):
             state.looks += 1
-            self.tuner.begin(0, self._left() // 3)
+            self.tuner.free_stranded(self._left() // 3)
         elif state.end is None:
             self._judge(window)
         return None

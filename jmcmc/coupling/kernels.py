@@ -165,7 +165,7 @@ def _langevin(
     other, same = reflect_normal(white, gap, log_coin)
     moves = []
     for state, start in ((x, x_start), (y, y_start._replace(momentum=other))):
-        end = leapfrog(target, {"metric": state.tuning["metric"]}, step_size, start)
+        end = leapfrog(target, state.tuning["metric"], step_size, start)
         moves.append(
             kernel.conclude(state, start, end, log_uniform, step_size=step_size, n_steps=1)
         )

@@ -14,7 +14,7 @@ from jmcmc.kernels import metric as metrics
 from jmcmc.kernels.accept import accept
 from jmcmc.kernels.base import Kernel, State, Tally
 from jmcmc.kernels.checks import check_positive, check_rate
-from jmcmc.kernels.pace import Box, update_pace
+from jmcmc.kernels.pace import Box, update_pace, within_reach
 from jmcmc.model.arrays import Array, PyTree, as_array
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -48,19 +48,35 @@ def launch(state: State, momentum: Array) -> Phase:
     return Phase(state.position.real, momentum, state.logdensity, gradient, force)
 
 
+class Limits(NamedTuple):
+    """What keeps a trajectory from flying off. Only a divergent one meets the top speed, and any
+    drift that is odd in the momentum keeps the leapfrog map reversible and its volume."""
+
+    box: Box
+    top_speed: Array | None
+
+    @classmethod
+    def of(cls, state: State) -> "Limits":
+        return cls(within_reach(state), state.tuning.get("top_speed"))
+
+    def have_cut(self, phase: Phase) -> Array:
+        return self.box.touches(phase.real).any()
+
+
 def leapfrog(
-    target: Target, tuning: PyTree, step_size: Array, phase: Phase, box: Box | None = None
+    target: Target,
+    metric: metrics.Metric,
+    step_size: Array,
+    phase: Phase,
+    limits: Limits | None = None,
 ) -> Phase:
-    """A tuned trajectory has a top speed, which only a divergent one meets: it keeps that from
-    flying off. Any drift that is odd in the momentum keeps the map reversible and its volume."""
-    metric = tuning["metric"]
     momentum = phase.momentum + 0.5 * step_size * phase.force
     # After an overflow the trajectory is lost, and the density is spared a position of NaN.
     velocity = jnp.where(jnp.isfinite(momentum), momentum, 0)
-    if "top_speed" in tuning:
-        velocity = jnp.clip(velocity, -tuning["top_speed"], tuning["top_speed"])
+    if limits and limits.top_speed is not None:
+        velocity = jnp.clip(velocity, -limits.top_speed, limits.top_speed)
     real = phase.real + step_size * metrics.colour(metric, velocity)
-    real = box.nearest(real) if box else real
+    real = limits.box.nearest(real) if limits else real
     logdensity, gradient = target.value_and_gradient(real)
     force = metrics.colour_transposed(metric, gradient)
     return Phase(real, momentum + 0.5 * step_size * force, logdensity, gradient, force)
@@ -180,12 +196,9 @@ class Hamiltonian(Kernel):
         invalid = jnp.where(outside, tally.invalid, 0)
         return self.paced(state, climbed), Tally(stats["n_steps"], stats["n_steps"], invalid)
 
-    def paced(self, state: State, climbed: Array) -> State:
-        """A step size that the user gave may be shortened for a while, but never lengthened."""
-        change = 1.5 * (state.stats["acceptance_rate"] - 0.65)
-        if self.step_size is None:
-            return update_pace(state, change, climbed)
-        return update_pace(state, change, climbed, most=1)
+    @staticmethod
+    def paced(state: State, climbed: Array) -> State:
+        return update_pace(state, 1.5 * (state.stats["acceptance_rate"] - 0.65), climbed)
 
 
 def at_phase(state: State, phase: Phase, stats: dict[str, Array]) -> State:

@@ -11,9 +11,9 @@ from jmcmc.errors import whole_number
 from jmcmc.kernels import metric as metrics
 from jmcmc.kernels.base import State, Tally, pytree_of
 from jmcmc.kernels.checks import check_positive
-from jmcmc.kernels.hamiltonian import Hamiltonian, Phase, is_divergent, launch, leapfrog
+from jmcmc.kernels.hamiltonian import Hamiltonian, Limits, Phase, is_divergent, launch, leapfrog
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size, within_reach
+from jmcmc.kernels.pace import paced_step_size
 from jmcmc.model.arrays import Array, PyTree, as_array
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
@@ -85,17 +85,19 @@ class HMC(Hamiltonian):
         momentum, log_uniform, jitter = noise
         step_size, steps = self._trajectory(state, jitter)
         start = launch(state, momentum)
-        box = within_reach(state)
+        limits = Limits.of(state)
 
         def advance(_: Array, loop: tuple[Phase, Array]) -> tuple[Phase, Array]:
             # A trajectory that has diverged, or met the edge of its reach, stays where it is.
             before, stopped = loop
-            phase = leapfrog(target, state.tuning, jnp.where(stopped, 0, step_size), before, box)
-            return phase, is_divergent(start, phase) | box.touches(phase.real).any()
+            phase = leapfrog(
+                target, state.tuning["metric"], jnp.where(stopped, 0, step_size), before, limits
+            )
+            return phase, is_divergent(start, phase) | limits.have_cut(phase)
 
         end, _ = jax.lax.fori_loop(0, steps, advance, (start, jnp.asarray(False)))
         stats = {"step_size": paced_step_size(state), "n_steps": steps}
-        was_cut = box.touches(end.real).any()
+        was_cut = limits.have_cut(end)
         state, tally = self.conclude(state, start, end, log_uniform, was_cut, **stats)
         if self.tunes_length:
             jump = _squared_jump(state, start, end, steps * step_size)

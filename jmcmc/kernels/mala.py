@@ -4,9 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jmcmc.kernels.base import State, Tally, pytree_of
-from jmcmc.kernels.hamiltonian import Hamiltonian, launch, leapfrog
+from jmcmc.kernels.hamiltonian import Hamiltonian, Limits, launch, leapfrog
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size, within_reach
+from jmcmc.kernels.pace import paced_step_size
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
@@ -39,9 +39,9 @@ class MALA(Hamiltonian):
         white, log_uniform = noise
         step_size = paced_step_size(state)
         start = launch(state, white)
-        box = within_reach(state)
-        end = leapfrog(target, state.tuning, step_size, start, box)
-        was_cut = box.touches(end.real).any()
+        limits = Limits.of(state)
+        end = leapfrog(target, state.tuning["metric"], step_size, start, limits)
+        was_cut = limits.have_cut(end)
         return self.conclude(
             state, start, end, log_uniform, was_cut, step_size=step_size, n_steps=1
         )

@@ -12,6 +12,7 @@ from jmcmc.kernels.base import State, Tally, Ticks, pytree_of
 from jmcmc.kernels.hamiltonian import (
     DIVERGENCE,
     Hamiltonian,
+    Limits,
     Phase,
     at_phase,
     energy_error,
@@ -21,7 +22,7 @@ from jmcmc.kernels.hamiltonian import (
     leapfrog,
 )
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size, within_reach
+from jmcmc.kernels.pace import paced_step_size
 from jmcmc.model.arrays import Array, PyTree, select
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
@@ -152,9 +153,9 @@ def _grow(target: Target, state: State, tree: Tree) -> Tree:
     levels = jnp.arange(tree.forwards.size)
     forwards = jnp.any(tree.forwards & (levels == tree.depth))
     step_size = jnp.where(forwards, 1, -1) * paced_step_size(state)
-    box = within_reach(state)
-    edge = leapfrog(target, state.tuning, step_size, tree.edge, box)
-    was_cut = box.touches(edge.real).any()
+    limits = Limits.of(state)
+    edge = leapfrog(target, state.tuning["metric"], step_size, tree.edge, limits)
+    was_cut = limits.have_cut(edge)
     edge, climbed = judge_cut(tree.start, edge, was_cut)
     error = energy_error(tree.start, edge)
     usable = jnp.isfinite(edge.logdensity) & (error < DIVERGENCE)

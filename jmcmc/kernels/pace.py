@@ -48,9 +48,9 @@ def paced_step_size(state: State) -> Array:
     return state.tuning["step_size"] * jnp.where(state.tuning["exploring"], state.cache["pace"], 1)
 
 
-def update_pace(state: State, change: Array, cut_short: Array, *, most: float = _WIDEST) -> State:
+def update_pace(state: State, change: Array, cut_short: Array) -> State:
     """``change`` is added to the log of the pace. A step that was cut short earns no longer one."""
     change = jnp.where(cut_short & (change > 0), 0, change)
-    pace = jnp.clip(state.cache["pace"] * jnp.exp(change), 1 / _WIDEST, most)
+    pace = jnp.clip(state.cache["pace"] * jnp.exp(change), 1 / _WIDEST, _WIDEST)
     pace = jnp.where(state.tuning["exploring"], pace, 1)
     return state._replace(cache={**state.cache, "pace": pace})

@@ -41,7 +41,10 @@ _CALLS = {
     "closed_call": "call_jaxpr",
 }
 # JAX's own operations are those that it exports, and these.
-_UNEXPORTED = {"empty2", "polynomial", "stack", "unstack", "tile", "random_wrap", "random_unwrap"}
+_UNEXPORTED = {
+    *("empty", "empty2", "polynomial", "stack", "unstack", "tile", "platform_index"),
+    *("random_wrap", "random_unwrap", "random_clone", "random_gamma_grad", "random_poisson"),
+}
 _EXPORTED = frozenset(
     value
     for module in (primitives, lax, lax.linalg)

@@ -117,11 +117,12 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
             )
         return jax.jit(function, keep_unused=True).trace(*arguments)
 
-    steppers: list[Stepper] = []
+    # Whether transitions vary in length, and whether they take gradients.
+    traits: list[tuple[bool, bool]] = []
 
     def start(inputs: PyTree, shared: PyTree) -> PyTree:
         stepper = process.stepper(shared)
-        steppers.append(stepper)
+        traits.append((stepper.ticks is not None, stepper.uses_gradient))
 
         def one(inputs: PyTree) -> PyTree:
             state, tally = process.start(inputs, shared)
@@ -132,7 +133,7 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
     shared = jax.tree.map(lambda leaf: placed(leaf.shape, leaf.dtype, split=False), shared)
     starting = (block(inputs), shared)
     traced = trace(start, lambda: jax.eval_shape(start, *starting), *starting)
-    ragged, uses_gradient = steppers[0].ticks is not None, steppers[0].uses_gradient
+    ragged, uses_gradient = traits[0]
     lanes = choose_lanes(traced.jaxpr.jaxpr, _count(inputs), placement, ragged=ragged)
     options_for = partial(
         compiler_options, placement=placement, lanes=lanes, uses_gradient=uses_gradient

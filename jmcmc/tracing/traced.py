@@ -118,9 +118,13 @@ def _abstract(value: Any) -> jax.ShapeDtypeStruct:
 
 
 def _as_argument(constant: Any) -> Any:
+    """An array that is tied to devices is fetched, since the program has devices of its own."""
     if isinstance(constant, jax.Ref):
         return constant[...]
-    return np.asarray(constant) if isinstance(constant, np.ndarray) else constant
+    if isinstance(constant, jax.core.Tracer) or not isinstance(constant, np.ndarray | jax.Array):
+        return constant
+    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(constant) if getattr(constant, "committed", True) and not is_key else constant
 
 
 def _as_read(variable: Any, value: Any) -> Any:

@@ -84,15 +84,18 @@ def test_a_random_walk_finds_the_optimal_scale(size, acceptance):
     check_the_scale_of_a_walk(size, acceptance)
 
 
-def fit_unwhitened_hmc():
+def fit_unwhitened_hmc(target=0.95):
     """With this metric the slowest direction keeps its sd of 10."""
-    kernel = jmcmc.HMC(metric=np.ones(2), target_acceptance=0.95)
+    kernel = jmcmc.HMC(metric=np.ones(2), target_acceptance=target)
     return fit(kernel, np.diag([1, 0.1]), burn_in=300, draws=50)
 
 
 def check_the_step_of_hmc():
-    rates = fit_unwhitened_hmc().stats["acceptance_rate"]
-    assert abs(rates.mean() - 0.95) < 4.5 * rates.std() / LEAST_WINDOW**0.5, "the step is wrong"
+    # Two targets, since exploring alone may happen to end near one.
+    for target in (0.95, 0.7):
+        rates = fit_unwhitened_hmc(target).stats["acceptance_rate"]
+        error = rates.std() / LEAST_WINDOW**0.5
+        assert abs(rates.mean() - target) < 4.5 * error, "the step is wrong"
 
 
 def test_hmc_reaches_its_target_acceptance():

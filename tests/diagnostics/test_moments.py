@@ -91,7 +91,8 @@ def test_stuck_and_broken_scalars(chains):
     draws[0, 5, 2] = np.inf
     moments = moments_of(draws, [7, 100])
     np.testing.assert_array_equal(moments.ess, [0, 0, np.nan])
-    assert not (moments.rhat < 10).any()
+    assert moments.rhat[1] > 10
+    assert np.isnan(moments.rhat[[0, 2]]).all()
 
 
 def test_state_is_plain_arrays_and_is_never_changed_in_place():

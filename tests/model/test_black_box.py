@@ -7,14 +7,9 @@ import pytest
 from scipy import stats
 
 import jmcmc
+from tests.checks import assert_mean
 
 WAITS = np.array([0.5, 1.5, 0.25, 0.75])
-
-
-def assert_mean(run, name, exact):
-    row = run.summary().loc[name]
-    assert row["ess"] > 300
-    assert abs(row["mean"] - exact) < 4.5 * row["mcse"]
 
 
 def test_one_point_at_a_time_with_the_default_kernel():
@@ -24,7 +19,7 @@ def test_one_point_at_a_time_with_the_default_kernel():
 
     run = jmcmc.sample(jmcmc.black_box(logdensity), 1.0, chains=32, draws=300, burn_in=200, seed=0)
     assert isinstance(run.kernel, jmcmc.RandomWalk)
-    assert_mean(run, "x", 1.0)
+    assert_mean(run, 1.0, "x")
     np.testing.assert_allclose(run.stats["lp"], -run.draws, rtol=1e-6)
 
 
@@ -48,7 +43,7 @@ def test_vectorized_with_data_and_constraints():
             burn_in=100,
             seed=0,
         )
-        assert_mean(run, "rate", 6 / (1 + waits.sum()))
+        assert_mean(run, 6 / (1 + waits.sum()), "rate")
     assert set(calls) == {128}
     assert len(calls) <= 2 * 210
 
@@ -78,8 +73,8 @@ def test_gibbs_blocks_and_integers():
     kernel = jmcmc.Gibbs({"k": jmcmc.Discrete([0, 1]), "x": jmcmc.Componentwise(2.4)})
     box = jmcmc.black_box(logdensity, vectorized=True)
     run = jmcmc.sample(box, {"k": 0, "x": 0.0}, kernel=kernel, burn_in=50, draws=100, seed=0)
-    assert_mean(run, "k", 0.8)
-    assert_mean(run, "x", 0.8)
+    assert_mean(run, 0.8, "k")
+    assert_mean(run, 0.8, "x")
 
 
 class SolverError(Exception):

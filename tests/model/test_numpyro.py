@@ -14,6 +14,7 @@ import jmcmc
 from jmcmc.job.problem import pose
 from jmcmc.model import numpyro_model
 from jmcmc.model.layout import Point
+from tests.checks import compiling_nothing
 
 COUNTS = np.array([3, 5, 4, 6])
 TALLIES = np.array([7, 2, 1])
@@ -94,10 +95,9 @@ def test_lp_and_log_likelihood_are_the_models_own(run):
     assert set(run.to_arviz().posterior.data_vars) == {*run.draws, "share"}
 
 
-def test_a_second_call_compiles_nothing(run, caplog):
-    with jax.log_compiles():
+def test_a_second_call_compiles_nothing(run):
+    with compiling_nothing():
         again = sampled(log_likelihood=model().log_likelihood, draws=5, burn_in=200)
-    assert not [record for record in caplog.records if "Compiling" in record.message]
     assert again.draws["gap"].shape == (128, 5)
 
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jmcmc
 from jmcmc import RandomWalk, run_chain, run_chains
+from tests.checks import compiling_nothing
 
 KEY = jax.random.key(0)
 
@@ -54,19 +56,37 @@ def test_a_bound_kernel_runs_under_the_users_jit_and_vmap():
     assert stats.kstest(final.position.ravel(), "norm").pvalue > 1e-4
 
 
-def test_a_second_call_traces_nothing_unless_what_the_kernel_reads_has_changed():
-    traces, stride = [], 1
+def test_a_second_call_compiles_nothing_and_follows_what_the_kernel_reads():
+    stride = np.ones(1, np.int32)
 
     def step(n, key):
-        traces.append(None)
-        return n + stride
+        return n + jnp.sum(stride)
 
     assert run_chain(step, 0, KEY, draws=2)[0] == 2
-    traces.clear()
-    assert run_chain(step, 5, KEY, draws=2, burn_in=3)[0] == 10
-    assert not traces
-    stride = 10
-    assert run_chain(step, 0, KEY, draws=2)[0] == 20
+    stride.fill(10)
+    with compiling_nothing():
+        final, _ = run_chain(step, 5, KEY, draws=2, burn_in=3)
+    assert final == 55
+
+
+def test_the_length_of_a_trajectory_varies_with_the_key():
+    """So short calls, repeated, mix: one length alone could bring chains back to their starts."""
+    kernel = jmcmc.HMC(0.1, trajectory_length=2.0).bind(lambda x: -(x**2) / 2)
+    states = jax.vmap(kernel.init)(jnp.zeros(2))
+    lengths = jax.vmap(lambda key: run_chains(kernel, states, key)[0].stats["n_steps"])(
+        jax.random.split(KEY, 400)
+    )
+    assert (lengths[:, 0] == lengths[:, 1]).all()
+    # They are uniform on 8 to 32, with an sd of 7.
+    assert abs(lengths.mean() - 20) < 4.5 * 7 / 20
+    assert len(np.unique(lengths)) > 20
+
+
+def test_the_lengths_that_sample_takes_vary_with_the_seed():
+    kernel = jmcmc.HMC(0.1, trajectory_length=2.0, metric=1.0)
+    arguments = {"kernel": kernel, "chains": 2, "draws": 1, "burn_in": 0}
+    runs = (jmcmc.sample(lambda x: -(x**2) / 2, 0.0, **arguments, seed=n) for n in range(20))
+    assert len({int(run.stats["n_steps"][0, 0]) for run in runs}) > 6
 
 
 def test_a_state_may_hold_a_key():

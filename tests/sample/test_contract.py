@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jmcmc
-from jmcmc.runners import program
+from tests.checks import compiling_nothing
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
 
@@ -124,14 +124,12 @@ def test_constraints_data_and_extras():
     np.testing.assert_allclose(run.log_likelihood, -rate[..., None] * np.arange(3), rtol=1e-6)
 
 
-def test_new_seeds_starts_and_data_compile_nothing(monkeypatch, caplog):
+def test_new_seeds_starts_and_data_compile_nothing():
     fit_gamma(3.0)
-    monkeypatch.setattr(program, "_compile", None)
-    with jax.log_compiles():
+    with compiling_nothing():
         for seed, shape in enumerate(np.linspace(2, 6, 10)):
             rate = fit_gamma(shape, seed, start=1.0 + seed).draws["rate"][:, 0]
             assert abs(rate.mean() - shape) < 4.5 * np.sqrt(shape / 2048)
-    assert "Compiling" not in caplog.text
 
 
 def test_a_rebound_closure_variable_is_not_served_from_the_old_program():

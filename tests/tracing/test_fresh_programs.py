@@ -1,0 +1,310 @@
+"""Whatever changed between two calls, the second samples the new posterior."""
+
+import dataclasses
+import functools
+import sys
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax import lax
+
+import jmcmc
+from jmcmc.tracing.cache import Recent
+from tests.checks import assert_mean, compiling_nothing
+
+WALK = jmcmc.RandomWalk(2.4)
+CENTRE = np.zeros(1)
+
+
+def normal(x):
+    return -jnp.sum(x**2) / 2
+
+
+def walk(logdensity, **arguments):
+    defaults = {"kernel": WALK, "chains": 64, "draws": 100, "burn_in": 100, "seed": 0}
+    return jmcmc.sample(logdensity, 0.0, **defaults | arguments)
+
+
+def read_global():
+    return CENTRE
+
+
+class Reader:
+    centre = np.zeros(1)
+
+    def __call__(self, x):
+        return normal(x - self.second_method())
+
+    def second_method(self):
+        return read_global()
+
+
+def add_centre(total, _):
+    return total + CENTRE, None
+
+
+@jax.jit
+def jitted(x):
+    return normal(x - CENTRE)
+
+
+def in_loop(x):
+    return normal(x - lax.scan(add_centre, jnp.zeros(1), length=1)[0])
+
+
+def jitted_in_loop(x):
+    return lax.scan(lambda total, _: (total + jitted(x), None), 0.0, length=1)[0]
+
+
+def filled(dtype, shape):
+    y = np.zeros(shape, dtype)
+    return lambda x: normal(x - y), lambda: y.fill(5)
+
+
+def attribute(owner):
+    owner.centre = np.zeros(1)
+    return lambda x: normal(x - owner.centre), lambda: setattr(owner, "centre", np.full(1, 5.0))
+
+
+def table():
+    frame = pd.DataFrame({"y": [0.0]})
+    return lambda x: normal(x - frame["y"].to_numpy()), lambda: frame.update({"y": [5.0]})
+
+
+def held_by_the_users_own_jit():
+    """JAX then remembers the float32 form of the array, and gives it to every later trace."""
+    y = np.zeros(1)
+    logdensity = lambda x: normal(x - y)
+    own = jax.jit(logdensity)
+    own(0.0)
+    return logdensity, lambda: (own, y.fill(5))
+
+
+def in_a_ref():
+    ref = jax.new_ref(jnp.zeros(1))
+    return lambda x: normal(x - ref[...]), lambda: jax.ref.set(ref, ..., jnp.full(1, 5.0))
+
+
+def number():
+    box = {"centre": 0.0}
+    return lambda x: normal(x - box["centre"]), lambda: box.update(centre=5.0)
+
+
+SOURCES = {
+    "float64 array": functools.partial(filled, np.float64, 1),
+    "float32 array": functools.partial(filled, np.float32, 1),
+    "integer array": functools.partial(filled, np.int64, 1),
+    "array of no axes": functools.partial(filled, np.float64, ()),
+    "module": lambda: attribute(types.ModuleType("settings")),
+    "class": lambda: attribute(type("Settings", (), {})),
+    "table": table,
+    "held elsewhere": held_by_the_users_own_jit,
+    "ref": in_a_ref,
+    "number": number,
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_change_is_sampled(source):
+    logdensity, change = SOURCES[source]()
+    first = walk(logdensity)
+    change()
+    assert_mean(walk(logdensity), 5)
+    assert_mean(first, 0)
+    assert_mean(first.extend(100), 0)
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+@pytest.mark.parametrize("logdensity", [Reader(), jitted, in_loop, jitted_in_loop])
+def test_a_global_is_read_afresh_even_where_jax_would_remember_it(
+    logdensity, in_place, monkeypatch
+):
+    module = sys.modules[__name__]
+    monkeypatch.setattr(module, "CENTRE", np.zeros(1))
+    assert_mean(walk(logdensity), 0)
+    CENTRE.fill(5) if in_place else monkeypatch.setattr(module, "CENTRE", np.full(1, 5.0))
+    assert_mean(walk(logdensity), 5)
+
+
+def test_a_file_is_read_afresh(tmp_path):
+    logdensity = lambda x: normal(x - np.loadtxt(tmp_path / "y.txt", ndmin=1))
+    for centre in (0, 5):
+        (tmp_path / "y.txt").write_text(str(centre))
+        assert_mean(walk(logdensity), centre)
+
+
+def test_what_a_derivatives_rule_reads_is_read_afresh():
+    """Under a gradient it is the rule that gives the value, and JAX traces it only then."""
+    y = np.zeros(1)
+
+    @jax.custom_jvp
+    def logdensity(x):
+        return normal(x - y)
+
+    logdensity.defjvp(lambda x, dx: (normal(x[0] - y), -jnp.sum(x[0] - y) * dx[0]))
+    assert_mean(walk(logdensity, kernel=jmcmc.MALA(1.0, metric=1.0)), 0)
+    y.fill(5)
+    with compiling_nothing():
+        run = walk(logdensity, kernel=jmcmc.MALA(1.0, metric=1.0))
+    assert_mean(run, 5)
+
+
+def test_a_rule_may_close_over_the_data():
+    def logdensity(x, y):
+        @jax.custom_jvp
+        def inner(x):
+            return normal(x - y)
+
+        inner.defjvp(lambda x, dx: (inner(x[0]), -(x[0] - y) * dx[0]))
+        return inner(x)
+
+    assert_mean(walk(logdensity, kernel=jmcmc.MALA(1.0, metric=1.0), data=2.0), 2)
+
+
+def test_every_other_function_is_read_afresh_and_compiles_nothing():
+    y = np.zeros(1)
+    conditional = jmcmc.Conditional(lambda x, key: jnp.sum(y) + jax.random.normal(key))
+    independent = jmcmc.Independence(
+        lambda key: jnp.sum(y) + 2 * jax.random.normal(key), lambda x: normal((x - y) / 2)
+    )
+    extras = {"derived": lambda x: {"d": jnp.sum(y)}, "log_likelihood": lambda x: jnp.asarray(y)}
+    start = lambda key: 10 * jnp.sum(y) + jax.random.uniform(key)
+
+    def check(centre):
+        assert_mean(walk(None, kernel=conditional), centre)
+        run = walk(lambda x: normal(x - y), kernel=independent, **extras)
+        assert_mean(run, centre)
+        assert (run.derived["d"] == centre).all()
+        assert (run.log_likelihood == centre).all()
+        assert run.stats["acceptance_rate"].mean() > 0.5
+        stay = jmcmc.Transition(lambda x, key: x + 1e-3)
+        draws = jmcmc.sample(None, start, kernel=stay, chains=4, draws=1, burn_in=0).draws
+        assert (abs(draws - 10 * centre - 0.5) < 0.51).all()
+
+    check(0)
+    y.fill(5)
+    with compiling_nothing():
+        check(5)
+
+
+def test_compare_and_mixing_bound_follow_a_change():
+    y, shift = np.zeros(1), np.zeros(1)
+    logdensity, f = lambda x: normal(x - y), lambda x: x + jnp.sum(shift)
+    strategies = {"many": jmcmc.ManyChains(16, burn_in=100)}
+
+    def estimates():
+        arguments = {"strategies": strategies, "budget": 3200, "replicates": 16, "truth": 0.0}
+        result = jmcmc.compare(logdensity, 0.0, kernel=WALK, f=f, **arguments)
+        bound = jmcmc.mixing_bound(logdensity, 0.0, kernel=WALK, pairs=256, lag=200)
+        return result.table.loc["many"], bound.burn_in(0.1)
+
+    row, near = estimates()
+    assert abs(row["bias"]) < 4.5 * row["bias_se"]
+    y.fill(20), shift.fill(3)
+    with compiling_nothing():
+        row, far = estimates()
+    assert abs(row["bias"] - 23) < 4.5 * row["bias_se"]
+    assert far > near + 10
+
+
+def test_a_checkpoint_notices_a_change(tmp_path):
+    logdensity, change = SOURCES["float64 array"]()
+    walk(logdensity, checkpoint=tmp_path)
+    change()
+    with pytest.raises(ValueError, match="different run: the model's log density gives"):
+        walk(logdensity, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_new_closure_over_new_values_compiles_nothing(wrap):
+    def fit(y):
+        return walk(wrap(lambda x: normal(x - y) / 3), kernel=jmcmc.HMC())
+
+    fit(np.zeros(3))
+    with compiling_nothing():
+        assert_mean(fit(np.array([1.0, 2, 6])), 3)
+
+
+@pytest.mark.parametrize("kernel", [WALK, jmcmc.HMC()], ids=["walk", "HMC"])
+@pytest.mark.parametrize("size", [np.int32, int])
+def test_a_repeated_call_traces_each_function_once(kernel, size):
+    calls = []
+
+    def logdensity(x, data):
+        calls.append("logdensity")
+        return normal(x - (jnp.zeros(data).sum() if size is int else data - 3))
+
+    def derived(x, data):
+        calls.append("derived")
+        return {"square": x**2}
+
+    for _ in range(2):
+        calls.clear()
+        assert_mean(walk(logdensity, kernel=kernel, derived=derived, data=size(3)), 0)
+    assert calls == ["logdensity", "derived"]
+
+
+def test_a_callback_defined_at_each_call_is_told_apart_by_what_it_closes_over():
+    def fit(centre):
+        def logdensity(x):
+            on_host = lambda x: np.float32(-((x - centre) ** 2) / 2)
+            return jax.pure_callback(on_host, jax.typeof(x), x, vmap_method="expand_dims")
+
+        return walk(logdensity)
+
+    assert_mean(fit(0.0), 0)
+    with compiling_nothing():
+        fit(0.0)
+    assert_mean(fit(5.0), 5)
+
+
+def test_the_settings_in_force_choose_the_program():
+    def bits(x):
+        return {"bits": jax.random.bits(jax.random.key(1), (3,))}
+
+    for partitionable in (True, False, True):
+        with jax.threefry_partitionable(partitionable):
+            run = walk(normal, derived=bits)
+            np.testing.assert_array_equal(run.derived["bits"][0, 0], bits(0)["bits"])
+
+    def rounded(x):
+        # A CPU computes every precision alike, so the density itself shows which is in force.
+        return normal(x - 5 * (jax.config.jax_default_matmul_precision == "bfloat16"))
+
+    assert_mean(walk(rounded), 0)
+    with jax.default_matmul_precision("bfloat16"):
+        assert_mean(walk(rounded), 5)
+
+
+def test_float64_after_float32_reads_the_array_in_full():
+    y = np.array([1 + 1e-9])
+    logdensity, derived = lambda x: normal(x - y), lambda x: {"y": x * 0 + y}
+    narrow = walk(logdensity, derived=derived)
+    with jax.enable_x64(True):
+        assert (walk(logdensity, derived=derived).derived["y"] == y).all()
+    assert (narrow.derived["y"] == 1).all()
+
+
+def test_each_subclass_of_a_kernel_has_its_own_program():
+    def towards(centre):
+        class Pulled(jmcmc.RandomWalk):
+            def transition(self, target, state, noise):
+                shifted = lambda point: target.logdensity(point._replace(real=point.real - centre))
+                own = dataclasses.replace(target, logdensity=shifted)
+                return super().transition(own, self.refresh(own, state)[0], noise)
+
+        return Pulled(2.4)
+
+    for centre in (0.0, 5.0):
+        assert_mean(walk(normal, kernel=towards(centre)), centre)
+
+
+def test_the_cache_forgets_what_was_used_least_recently():
+    cache, made = Recent(2), []
+    for key in "abacab":
+        cache.get(key, functools.partial(made.append, key))
+    assert made == list("abcb")
