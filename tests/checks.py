@@ -18,9 +18,10 @@ def assert_mean(run, exact, name="x"):
 
 
 @contextmanager
-def compiling_nothing():
+def compiling_nothing(but=()):
+    """``but`` names single operations that a library runs eagerly as it is traced."""
     before = len(_compiled)
     jax.jit(lambda x: x + 1)(np.float32(0))
     assert len(_compiled) == before + 1, "compilations are no longer seen"
     yield
-    assert _compiled[before + 1 :] == []
+    assert {event["fun_name"] for event in _compiled[before + 1 :]} <= {f"jit({n})" for n in but}

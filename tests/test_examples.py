@@ -38,6 +38,7 @@ def has_the_variances_of_the_formulas(names):
 
 CLAIMS = {
     "change_point": finds_the_change_point,
+    "growth_curve": matches_its_exact_column,
     "hierarchical_gibbs": matches_its_exact_column,
     "one_chain_or_many": has_the_variances_of_the_formulas,
 }

@@ -68,7 +68,7 @@ def test_diffrax_with_adaptive_steps():
     run = jmcmc.sample(growth, 1.0, data=SIZES, **arguments)
     assert (run.converged, type(run.kernel)) == (True, jmcmc.HMC)
     assert_mean(run, growth_mean(SIZES))
-    with compiling_nothing():
+    with compiling_nothing(but=("convert_element_type", "bitwise_or")):
         again = jmcmc.sample(growth, 1.0, data=SIZES * 0.9, **arguments)
     assert_mean(again, growth_mean(SIZES * 0.9))
 

@@ -12,6 +12,7 @@ from jax import lax
 from jax.experimental import io_callback
 
 from jmcmc.kernels.noise import noise_shapes
+from jmcmc.model.arrays import as_position
 from jmcmc.runners.lanes import can_replay, over_chains
 from jmcmc.runners.setup import prepare
 from tests.kernels.battery import KERNELS
@@ -161,7 +162,7 @@ def test_effects_happen_once_for_each_chain_that_has_them():
 @pytest.mark.parametrize("name", KERNELS)
 def test_no_kernel_of_ours_loses_the_optimisation(name):
     model, kernel = KERNELS[name]
-    position = jax.tree.map(np.asarray, model.far_start)
+    position = as_position(model.far_start, "init")
     setup = prepare(
         model.logdensity, position, kernel, chains=2, constraints=model.constraints, data=-np.inf
     ).setup
