@@ -10,7 +10,7 @@ from pathlib import Path
 from jmcmc._version import __version__
 from jmcmc.cli import commands
 from jmcmc.cli.console import Console
-from jmcmc.cli.data_file import DataMemoryError
+from jmcmc.cli.datafiles.data_file import DataMemoryError
 from jmcmc.cli.settings import PRECISIONS
 from jmcmc.cli.user_code import UserCode
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jmcmc.cli.config import Section
-from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.problem import RECORDED
 from jmcmc.errors import some, suggest
 from jmcmc.model.names import named_leaves

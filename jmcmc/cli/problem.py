@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from jmcmc.cli.choices import KernelReader, read_constraint
 from jmcmc.cli.config import Section
-from jmcmc.cli.data import used_data
-from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.datafiles.data_file import DataFile
+from jmcmc.cli.datafiles.model_use import used_data
 from jmcmc.cli.user_code import UserCode
 from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.model.starts import draws_starts

@@ -94,11 +94,6 @@ def _recoded(file: BinaryIO, encoding: str, errors: str) -> bytes:
     return result.getvalue()
 
 
-def as_stream(text: str | io.BytesIO) -> io.BytesIO:
-    """Text in the form that ``read_text`` gives."""
-    return io.BytesIO(text.encode()) if isinstance(text, str) else text
-
-
 def _unmarked_utf16(head: bytes) -> str | None:
     """Recognise UTF-16 without a mark: in mostly ASCII text, every other byte is zero."""
     even, odd = head[0::2].count(0), head[1::2].count(0)

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from jmcmc.cli.config import Section
-from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.text import require_file
 from jmcmc.errors import suggest
 from jmcmc.model.numpyro_model import NumPyroModel

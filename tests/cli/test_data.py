@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from jmcmc.cli import data_file
-from jmcmc.cli.data import used_data
-from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.datafiles import data_file
+from jmcmc.cli.datafiles.data_file import DataFile
+from jmcmc.cli.datafiles.model_use import used_data
 
 CLEAN = "site,größe,n\nZürich,1.5,3\nBern,-1234.25,1200\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

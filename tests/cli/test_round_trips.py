@@ -11,12 +11,12 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from jmcmc.cli import cells, json_parts
-from jmcmc.cli.json_parts import Document
-from jmcmc.cli.notices import RowChoice
-from jmcmc.cli.records import Records
-from jmcmc.cli.stan_json import StanJson
-from jmcmc.cli.tables import Table, TableOptions
+from jmcmc.cli.datafiles import cells, json_parts
+from jmcmc.cli.datafiles.json_parts import Document
+from jmcmc.cli.datafiles.json_records import Records
+from jmcmc.cli.datafiles.json_stan import StanJson
+from jmcmc.cli.datafiles.options import RowChoice, TableOptions
+from jmcmc.cli.datafiles.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -27,6 +27,14 @@ ROWS = st.lists(
     min_size=1,
     max_size=40,
 )
+
+
+def table_of(text, options):
+    return Table(io.BytesIO(text.encode()), "a.csv", options)
+
+
+def stan_json_of(text):
+    return StanJson(Document(text.encode(), "a.json"))
 
 
 def delimited(delimiter, mark):
@@ -69,9 +77,9 @@ def test_tables_read_back(dialect, rows):
     options = TableOptions(keep=RowChoice("keep_rows", g))
     with patch.object(cells, "_BLOCK_CELLS", 1), patch.object(json_parts, "_WINDOW", 64):
         if dialect is records:
-            table = Records(Document(records(rows).encode(), "a"), "a", options)
+            table = Records(Document(records(rows).encode(), "a"), options)
         else:
-            table = Table(dialect(rows), "a", options)
+            table = table_of(dialect(rows), options)
     np.testing.assert_array_equal(table.read("n"), np.array(n), strict=True)
     assert table.read("y").tolist() == y
     codes, labels = table.read_labels("g", False)
@@ -84,17 +92,17 @@ def test_a_total_is_never_read(values, label):
     text = "g,y\n" + "".join(f"a,{y}\n" for y in values) + f"{label},{sum(values)}\n"
     options = TableOptions(keep=RowChoice("keep_rows", ["a"]))
     if label:
-        assert Table(text, "a", options).read("y").tolist() == values
+        assert table_of(text, options).read("y").tolist() == values
     else:
         with pytest.raises(ValueError, match=f"row {len(values) + 2}: it holds the sum"):
-            Table(text, "a", options)
+            table_of(text, options)
 
 
 @settings(seeded, max_examples=300)
 @given(st.lists(st.sampled_from([*'xy12,;.\t"\n\n  -#', "Total", "SD"]), max_size=30).map("".join))
 def test_any_text_gives_columns_or_a_message_that_names_the_file(text):
     try:
-        table = Table(text, "a.csv")
+        table = table_of(text, TableOptions())
         assert len({len(table.read(name)) for name in table.names}) <= 1
     except ValueError as error:
         assert str(error).startswith("a.csv")
@@ -111,7 +119,7 @@ def test_json_reads_back_however_it_is_divided(shape, note, window, indent):
     y = np.random.default_rng(0).normal(size=shape)
     text = json.dumps({"note": {note: [note]}, "y": y.tolist(), "e": [], "N": 3}, indent=indent)
     with patch.object(json_parts, "_WINDOW", window):
-        file = StanJson(text, "a.json")
+        file = stan_json_of(text)
     np.testing.assert_array_equal(file.read("y"), y, strict=True)
     assert (file.read("N"), file.read("e").shape) == (3, (0,))
 
@@ -127,6 +135,6 @@ def test_json_is_valid_just_when_python_says_so(value, window):
             expected = json.loads(text)
         except ValueError:
             with pytest.raises(ValueError, match="a.json, line 1.*not valid JSON"):
-                StanJson(text, "a.json")
+                stan_json_of(text)
         else:
-            assert len(StanJson(text, "a.json").names) == len(expected)
+            assert len(stan_json_of(text).names) == len(expected)

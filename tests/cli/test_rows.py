@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jmcmc.cli.data import used_data
-from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.datafiles.data_file import DataFile
+from jmcmc.cli.datafiles.model_use import used_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import jmcmc
-from jmcmc.cli import labels, numbers, splitting
-from jmcmc.cli.data import used_data
-from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.datafiles import labels, numbers, table_splitting
+from jmcmc.cli.datafiles.data_file import DataFile
+from jmcmc.cli.datafiles.model_use import used_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -187,7 +187,7 @@ def test_running_out_of_memory_names_the_file(command, write, monkeypatch, when)
 
 def test_limits_are_named(write, monkeypatch):
     with pytest.raises(ValueError, match="row 2 is longer than the limit of 5 MB"):
-        DataFile(write("a.csv", "y\n" + "1," * splitting.MAX_LINE_BYTES))
+        DataFile(write("a.csv", "y\n" + "1," * table_splitting.MAX_LINE_BYTES))
     monkeypatch.setattr(labels, "MAX_LABELS", 2)
     with pytest.raises(ValueError, match="'g' has more than 2 different labels"):
         DataFile(write("a.csv", "g,y\na,1\nb,5\nc,2\n")).read("g")

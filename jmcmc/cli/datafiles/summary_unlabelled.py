@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmcmc.cli.cells import Block, Cells
-from jmcmc.cli.moments import Match, Moments
-from jmcmc.cli.notices import Notices
+from jmcmc.cli.datafiles.cells import Block, Cells
+from jmcmc.cli.datafiles.notices import Notices
+from jmcmc.cli.datafiles.summary_arithmetic import Match, Moments
 
 _CLOSING_ROWS = 6
 # For each sign of a summary, how many rows are checked before a table's closing ones.
@@ -24,7 +24,7 @@ class Position(NamedTuple):
     is_closing: bool
 
 
-class Check:
+class UnlabelledRows:
     """Refuses a row that repeats the sums or means above it too closely for chance."""
 
     def __init__(self, notices: Notices, cells: Cells) -> None:

@@ -1,33 +1,10 @@
-"""What the user has said about a table's rows, and what they are told about them."""
+"""What the user is told about how a file was read."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-from jmcmc.cli.text import clean_name
 
 _MOST_NAMED = 12
-
-
-class RowChoice:
-    """The rows that ``skip_rows`` or ``keep_rows`` names, by number or by the text of a cell."""
-
-    def __init__(self, option: str, value: Any = None) -> None:
-        items = [] if value is None else value if isinstance(value, list | tuple) else [value]
-        self.lines = {item for item in items if type(item) is int and item > 0}
-        self.labels = {clean_name(item) for item in items if isinstance(item, str)}
-        if not all(isinstance(item, str) or (type(item) is int and item > 0) for item in items):
-            raise ValueError(
-                f'{option} must list row numbers or labels, such as [12, "Total"]; got {value!r}.'
-            )
-
-    def __bool__(self) -> bool:
-        return bool(self.lines or self.labels)
-
-    def has(self, line: int, cells: Sequence[str]) -> bool:
-        return line in self.lines or bool(self.labels and self.labels & set(map(clean_name, cells)))
 
 
 @dataclass

@@ -4,14 +4,14 @@ import re
 from collections import deque
 from collections.abc import Sequence
 
-from jmcmc.cli.cells import Cells, block_rows
-from jmcmc.cli.layout import Layout
-from jmcmc.cli.notices import Notices, RowChoice
-from jmcmc.cli.numbers import is_missing, is_number, tidy
-from jmcmc.cli.splitting import SPACED, Row, Splitter
+from jmcmc.cli.datafiles.cells import Cells, block_rows
+from jmcmc.cli.datafiles.notices import Notices
+from jmcmc.cli.datafiles.numbers import SPREADSHEET_ERROR, is_missing, is_number, tidy
+from jmcmc.cli.datafiles.options import RowChoice
+from jmcmc.cli.datafiles.table_header import Layout
+from jmcmc.cli.datafiles.table_splitting import SPACED, Row, Splitter
 from jmcmc.cli.text import clean_name
 
-SPREADSHEET_ERROR = re.compile(r"#(N/A|NA|NV|[A-ZÄÖÜ/0]+[!?]|#{2,})")
 _HASH_ID = re.compile(r"#(\d+|[0-9a-f]{6})", re.IGNORECASE)
 _NOTE = re.compile(
     r"[*\u2020\u2021\xb9\xb2\xb3\xa9]|//|\[\w\] |\(\w\) |\(\d+ rows?\)|\[\d+ rows"

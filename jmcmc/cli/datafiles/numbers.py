@@ -7,6 +7,7 @@ import numpy as np
 
 MARKS = (".", ",")
 SEPARATOR = "\0"  # no text file holds one
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NA|NV|[A-ZÄÖÜ/0]+[!?]|#{2,})")
 _SLICE = 1 << 16
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"}
 _TRUTH = {"true": "1", "false": "0"}

@@ -6,8 +6,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from jmcmc.cli.numbers import is_number, tidy
-from jmcmc.cli.splitting import SPACED, Row, Splitter
+from jmcmc.cli.datafiles.numbers import is_number, tidy
+from jmcmc.cli.datafiles.table_splitting import SPACED, Row, Splitter
 from jmcmc.cli.text import clean_name
 
 

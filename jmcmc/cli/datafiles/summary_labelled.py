@@ -10,12 +10,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jmcmc.cli import unlabelled
-from jmcmc.cli.cells import Block, Cells
-from jmcmc.cli.moments import Match, Moments
-from jmcmc.cli.notices import Notices, RowChoice
-from jmcmc.cli.numbers import to_numbers_or_nan
-from jmcmc.cli.summary_labels import SummaryLabel, labelled_cells, summary_label
+from jmcmc.cli.datafiles.cells import Block, Cells
+from jmcmc.cli.datafiles.notices import Notices
+from jmcmc.cli.datafiles.numbers import to_numbers_or_nan
+from jmcmc.cli.datafiles.options import RowChoice
+from jmcmc.cli.datafiles.summary_arithmetic import Match, Moments
+from jmcmc.cli.datafiles.summary_unlabelled import UnlabelledRows
+from jmcmc.cli.datafiles.summary_words import SummaryLabel, labelled_cells, summary_label
 
 # After this many of its rows fail to add up, a label is taken for a group's name.
 _MOST_FAILURES = 20
@@ -64,7 +65,7 @@ class _Search:
         self, names: list[str], mark: str, keep: RowChoice, notices: Notices, cells: Cells
     ) -> None:
         self._names, self._mark, self._keep = names, mark, keep
-        self._unlabelled = unlabelled.Check(notices, cells)
+        self._unlabelled = UnlabelledRows(notices, cells)
         self.words: dict[str, _Word] = defaultdict(_Word)
         # All the rows so far; those since a summary; and those since a summary or a gap.
         self._whole, self._section, self._part = (Moments(len(names)) for _ in range(3))

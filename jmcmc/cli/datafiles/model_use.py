@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jmcmc.cli.data_file import DataError, DataFile, DataMemoryError
-from jmcmc.cli.numbers import as_integers
+from jmcmc.cli.datafiles.data_file import DataError, DataFile, DataMemoryError
+from jmcmc.cli.datafiles.numbers import as_integers
 from jmcmc.model.host_calls import HostCalls
 
 

@@ -1,19 +1,20 @@
 """Open a data file, and read its columns or variables by name."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from jmcmc.cli.json_parts import Document
-from jmcmc.cli.labels import TooManyLabelsError, alike
-from jmcmc.cli.notices import RowChoice
-from jmcmc.cli.records import Records
-from jmcmc.cli.stan_json import StanJson
-from jmcmc.cli.summary_labels import summary_label
-from jmcmc.cli.tables import Columns, Table, TableOptions
+from jmcmc.cli.datafiles.columns import Columns
+from jmcmc.cli.datafiles.json_parts import Document
+from jmcmc.cli.datafiles.json_records import Records
+from jmcmc.cli.datafiles.json_stan import StanJson
+from jmcmc.cli.datafiles.labels import TooManyLabelsError, alike
+from jmcmc.cli.datafiles.options import RowChoice, TableOptions
+from jmcmc.cli.datafiles.summary_words import summary_label
+from jmcmc.cli.datafiles.table import Table
 from jmcmc.cli.text import MAX_DATA_BYTES, MEGABYTE, read_text
-from jmcmc.errors import suggest, whole_number
+from jmcmc.errors import suggest
 
 _NOT_UTF8 = (
     " The file is not UTF-8 and was read as cp1252. If it is in another code page, "
@@ -44,20 +45,12 @@ class DataFile:
         keep_rows: Sequence[int | str] = (),
         labels: Sequence[str] = (),
     ) -> None:
-        if decimal not in (None, ".", ","):
-            raise ValueError(f'decimal must be "." or ","; got {decimal!r}.')
-        if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1):
-            raise ValueError(f'delimiter must be one character, such as ";"; got {delimiter!r}.')
-        if header_row is not None:
-            whole_number("header_row", header_row, 1)
-        if not isinstance(row_names, bool | None):
-            raise ValueError(f"row_names must be true or false; got {row_names!r}.")
         if not isinstance(labels, list | tuple) or not all(isinstance(x, str) for x in labels):
             raise ValueError(f'labels must list columns, such as ["site"]; got {labels!r}.')
         skip, keep = RowChoice("skip_rows", skip_rows), RowChoice("keep_rows", keep_rows)
+        options = TableOptions(delimiter, decimal, header_row, row_names, skip, keep)
         self._path = path
         with self._enough_memory():
-            options = TableOptions(delimiter, decimal, header_row, row_names, skip, keep)
             self._source = self._open(encoding, options)
         self.names = self._source.names
         self._known = set(self.names)
@@ -72,7 +65,6 @@ class DataFile:
     def _open(self, encoding: str | None, options: TableOptions) -> Columns | StanJson:
         stream, guessed = read_text(self._path, MAX_DATA_BYTES, encoding)
         self._encoding_advice = _NOT_UTF8 if guessed else ""
-        self._is_guessed = guessed
         if self._path.suffix.lower() != ".json":
             return Table(stream, self._path, options)
         if options.delimiter or options.decimal or options.header_row or options.row_names:
@@ -82,8 +74,8 @@ class DataFile:
         try:
             document = Document(stream.getvalue(), self._path)
             if document.root.is_list:
-                return Records(document, self._path, options)
-            source = StanJson(document, self._path)
+                return Records(document, options)
+            source = StanJson(document)
         except ValueError as error:  # in some code pages, a letter's second byte is a backslash
             raise ValueError(f"{error}{self._encoding_advice}") from None
         if options.skip or options.keep:
@@ -135,14 +127,14 @@ class DataFile:
                 f"{self._path}, column {name!r}: {pair[0]!r} and {pair[1]!r} are taken for "
                 "different groups. If they are one, spell them alike."
             )
-        if self._is_guessed and not all(map(str.isascii, labels)):
+        if self._encoding_advice and not all(map(str.isascii, labels)):
             notices.add(f"{self._path}, column {name!r}: the labels may be misspelt.{_NOT_UTF8}")
 
-    def readable(self, without: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def readable(self, without: Container[str]) -> dict[str, Any]:
         """Everything that is numbers or is declared to be labels, but for those ``without``."""
         values = {}
         for name in self.names:
-            if name not in (without or ()):
+            if name not in without:
                 with self._enough_memory(), suppress(ValueError):
                     is_declared = name in self._declared
                     values[name] = self.read(name) if is_declared else self._source.read(name)

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from jmcmc.cli.numbers import SEPARATOR
+from jmcmc.cli.datafiles.numbers import SEPARATOR
 
 _BLOCK_CELLS = 30_000
 _LEAST_BLOCK_ROWS = 16

@@ -10,7 +10,7 @@ from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from jmcmc.cli.numbers import is_number, is_value, tidy
+from jmcmc.cli.datafiles.numbers import is_number, is_value, tidy
 from jmcmc.cli.text import MEGABYTE
 
 MAX_LINE_BYTES = 5 * MEGABYTE

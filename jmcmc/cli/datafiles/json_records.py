@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jmcmc.cli.cells import Cells
-from jmcmc.cli.json_parts import Container, Document, wrong_form
-from jmcmc.cli.labels import Coded
-from jmcmc.cli.notices import Notices
-from jmcmc.cli.numbers import SEPARATOR
-from jmcmc.cli.stan_json import StanJson
-from jmcmc.cli.tables import Columns, TableOptions, check_row_numbers
+from jmcmc.cli.datafiles.cells import Cells
+from jmcmc.cli.datafiles.columns import Columns
+from jmcmc.cli.datafiles.json_parts import Container, Document, wrong_form
+from jmcmc.cli.datafiles.json_stan import StanJson
+from jmcmc.cli.datafiles.labels import Coded
+from jmcmc.cli.datafiles.notices import Notices
+from jmcmc.cli.datafiles.numbers import SEPARATOR
+from jmcmc.cli.datafiles.options import TableOptions
 
 # Records that hardly share a key would make a table of mostly empty cells.
 MAX_KEYS = 10_000
@@ -21,9 +22,9 @@ MAX_KEYS = 10_000
 class Records(Columns):
     """A table with a row for each record, counted from 1, and a column for each key."""
 
-    def __init__(self, document: Document, path: Path, options: TableOptions) -> None:
-        notices = Notices(path, "record")
-        names = _names(document.root, path)
+    def __init__(self, document: Document, options: TableOptions) -> None:
+        notices = Notices(document.path, "record")
+        names = _names(document.root, document.path)
         self._nested: set[str] = set()
         cells = Cells()
         number = 0
@@ -40,7 +41,7 @@ class Records(Columns):
                 else:
                     notices.left_out(number, "", "a record without values")
             cells.add(rows, numbers)
-        check_row_numbers(options, 1, number, notices)
+        options.check_rows(1, number, notices)
         super().__init__(cells, names, ",", options, notices)
 
     def _row(self, record: dict[str, Any], names: list[str]) -> list[str]:
@@ -68,9 +69,9 @@ class Records(Columns):
             )
             for cells in (block.column(self._index(name)) for block in self._cells.blocks)
         ]
-        text = f"{{{json.dumps(name)}:[{','.join(parts)}]}}"
+        content = f"{{{json.dumps(name)}:[{','.join(parts)}]}}".encode()
         del parts
-        return np.asarray(StanJson(text, self._path).read(name))
+        return np.asarray(StanJson(Document(content, self._path)).read(name))
 
     def read_labels(self, name: str, is_declared: bool) -> Coded | None:
         return None if name in self._nested else super().read_labels(name, is_declared)

@@ -1,13 +1,12 @@
 """From a column of text to integer codes, unless the text is really numbers."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jmcmc.cli.body import SPREADSHEET_ERROR
-from jmcmc.cli.numbers import is_missing, is_number, tidy
+from jmcmc.cli.datafiles.numbers import SPREADSHEET_ERROR, is_missing, is_number, tidy
 from jmcmc.cli.text import clean_name
 
 MAX_LABELS = 250_000
@@ -44,7 +43,14 @@ def distinct(batches: Iterable[Sequence[str]]) -> set[str]:
     return found
 
 
-def is_absent(cell: str) -> bool:
+def absent(cells: set[str], is_declared: bool) -> set[str]:
+    """The cells without a value. In a column that is declared to be labels, ``NA`` is a label."""
+    return {
+        cell for cell in cells if not clean_name(cell) or (_is_absent(cell) and not is_declared)
+    }
+
+
+def _is_absent(cell: str) -> bool:
     """Whether a cell among labels is missing. ``none`` is a usual name for a control group."""
     text = tidy(cell)
     return (is_missing(text) and text != "none") or bool(SPREADSHEET_ERROR.fullmatch(cell.strip()))
@@ -57,18 +63,18 @@ def is_text(cells: Iterable[str]) -> bool:
         text = tidy(cell)
         if is_number(text):
             return False
-        if not is_absent(cell) and text != "none":
+        if not _is_absent(cell) and text != "none":
             present += 1
             quantities += bool(_QUANTITY.match(text) and not _NUMBERED_GROUP.fullmatch(text))
     return 2 * quantities < present
 
 
-def encode(cells: set[str], batches: Callable[[], Iterable[Sequence[str]]], size: int) -> Coded:
+def encode(cells: set[str], batches: Iterable[Sequence[str]], size: int) -> Coded:
     """Number the labels from 0 in sorted order, so that the order of the rows does not matter."""
     labels = sorted(set(map(clean_name, cells)))
     code = {label: at for at, label in enumerate(labels)}
     code.update((cell, code[clean_name(cell)]) for cell in cells)
-    codes = np.fromiter((code[cell] for batch in batches() for cell in batch), np.int64, size)
+    codes = np.fromiter((code[cell] for batch in batches for cell in batch), np.int64, size)
     return Coded(codes, labels)
 
 

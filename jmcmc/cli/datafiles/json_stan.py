@@ -3,16 +3,14 @@
 import json
 from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jmcmc.cli import labels
-from jmcmc.cli.json_parts import Container, Document, batches, given_twice, is_list
-from jmcmc.cli.notices import Notices
-from jmcmc.cli.numbers import as_integers_in_place
-from jmcmc.cli.text import clean_name
+from jmcmc.cli.datafiles import labels
+from jmcmc.cli.datafiles.json_parts import Container, Document, batches, given_twice, is_list
+from jmcmc.cli.datafiles.notices import Notices
+from jmcmc.cli.datafiles.numbers import as_integers_in_place
 
 _INFINITIES = {f"{sign}{word}" for sign in ("", "+", "-") for word in ("inf", "infinity")}
 _RAGGED = "differs in length or depth from its neighbours. Arrays must be rectangular."
@@ -21,17 +19,16 @@ _RAGGED = "differs in length or depth from its neighbours. Arrays must be rectan
 class StanJson:
     """Named numbers and arrays. A bad value raises ``ValueError`` when its variable is read."""
 
-    def __init__(self, text: str | Document, path: Path) -> None:
-        self._path = path
-        self.notices = Notices(path)
-        self._root = (Document(text.encode(), path) if isinstance(text, str) else text).root
+    def __init__(self, document: Document) -> None:
+        self._path, self._root = document.path, document.root
+        self.notices = Notices(self._path)
         self._parts: dict[str, int] = {}
         self._lengths: dict[int, int] = {}
         self._latest: tuple[int, dict[str, Any]] = -1, {}
         for index, part in enumerate(self._root.batches()):
             for name, value in part.items():
                 if self._parts.setdefault(name, index) != index:
-                    raise given_twice(path, name)
+                    raise given_twice(self._path, name)
                 self._measure(value)
         self.names = list(self._parts)
 
@@ -84,13 +81,10 @@ class StanJson:
         cells = labels.distinct(texts())
         if not (is_declared or labels.is_text(cells)):
             return None
-        absent = {
-            c for c in cells if not clean_name(c) or (labels.is_absent(c) and not is_declared)
-        }
-        if absent:
+        if absent := labels.absent(cells, is_declared):
             at = next(at for at, cell in enumerate(chain.from_iterable(texts())) if cell in absent)
             raise ValueError(f"{self._path}: {name}[{at}] {_problem(None)}")
-        return labels.encode(cells, texts, self._length(value))
+        return labels.encode(cells, texts(), self._length(value))
 
     def _cells(
         self, name: str, items: list[Any], shape: list[int], place: list[int]

@@ -1,34 +1,18 @@
 """The columns of a table, converted to numbers or codes only when asked for."""
 
-import io
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
 
-from jmcmc.cli import labels, numbers
-from jmcmc.cli.body import Body
-from jmcmc.cli.cells import Cells
-from jmcmc.cli.layout import find_layout, no_data
-from jmcmc.cli.notices import Notices, RowChoice
-from jmcmc.cli.splitting import Splitter
-from jmcmc.cli.summaries import remove_summaries
-from jmcmc.cli.text import as_stream, clean_name
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """The data options that say how to read a table. ``None`` means to work it out."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_row: int | None = None
-    row_names: bool | None = None
-    skip: RowChoice = field(default_factory=partial(RowChoice, "skip_rows"))
-    keep: RowChoice = field(default_factory=partial(RowChoice, "keep_rows"))
+from jmcmc.cli.datafiles import labels, numbers
+from jmcmc.cli.datafiles.cells import Cells
+from jmcmc.cli.datafiles.notices import Notices
+from jmcmc.cli.datafiles.options import TableOptions
+from jmcmc.cli.datafiles.summary_labelled import remove_summaries
+from jmcmc.cli.datafiles.table_header import no_data
+from jmcmc.cli.text import clean_name
 
 
 class Columns:
@@ -84,12 +68,11 @@ class Columns:
         cells = labels.distinct(batches())
         if not (is_declared or labels.is_text(cells)):
             return None
-        absent = {cell for cell in cells if not clean_name(cell) or labels.is_absent(cell)}
-        if absent := {cell for cell in absent if not (is_declared and clean_name(cell))}:
+        if absent := labels.absent(cells, is_declared):
             line, cell = self._first(index, absent.__contains__)
             advice = f" If it is a label, {_declare(name)}" if clean_name(cell) else ""
             raise self._error(index, line, cell, f"has no value. {_fill(line)}{advice}")
-        return labels.encode(cells, batches, len(self._cells))
+        return labels.encode(cells, batches(), len(self._cells))
 
     def _index(self, name: str) -> int:
         if len(self._indices[name]) > 1:
@@ -164,59 +147,6 @@ class Columns:
         subject = repr(cell.strip()[:40]) if cell.strip() else "the empty cell"
         place = f"{self.notices.unit} {line}, column {self._all_names[index]!r}"
         return ValueError(f"{self._path}, {place}: {subject} {problem}")
-
-
-class Table(Columns):
-    """The columns of a text file: delimited, or aligned with spaces."""
-
-    def __init__(
-        self, text: str | io.BytesIO, path: Path, options: TableOptions | None = None
-    ) -> None:
-        options = options or TableOptions()
-        notices = Notices(path)
-        # Closing the stream frees the file's text before any column is made.
-        with as_stream(text) as stream:
-            splitter = Splitter(stream, path, options.delimiter)
-            self._layout = layout = find_layout(
-                splitter, path, options.header_row, options.row_names
-            )
-            body = Body(splitter, layout, options.skip, options.keep, notices)
-        check_row_numbers(options, layout.header.line + 1, body.last_line, notices)
-        if layout.is_doubtful:
-            notices.add(
-                f"{path}, row {layout.header.line}: the header is one cell short, so each row's "
-                "first cell is taken for its name, as R writes it. If that is right, give the "
-                "data option row_names = true; if not, name every column."
-            )
-        super().__init__(body.cells, layout.names, splitter.delimiter, options, notices)
-
-    def header_advice(self, name: str) -> str:
-        """Say where the names came from, for a model that asks for one that is not there."""
-        line = self._layout.header.line
-        for title in self._layout.titles:
-            if name in map(clean_name, title.cells):
-                return (
-                    f"Row {title.line} has that name, but was taken for a title because row {line} "
-                    f"holds no numbers. Mend or delete row {line}, or give the data option "
-                    f"header_row = {title.line}."
-                )
-        return (
-            f"The names were taken from row {line}; the data options "
-            "header_row and delimiter change how the file is split."
-        )
-
-
-def check_row_numbers(options: TableOptions, first: int, last: int, notices: Notices) -> None:
-    """Refuse options that name rows which the table does not have, as after an edit."""
-    unit = notices.unit
-    if both := options.skip.lines & options.keep.lines or options.skip.labels & options.keep.labels:
-        raise ValueError(f"skip_rows and keep_rows both have {both.pop()!r}. Take it out of one.")
-    for option, choice in (("skip_rows", options.skip), ("keep_rows", options.keep)):
-        if outside := [line for line in choice.lines if not first <= line <= last]:
-            raise ValueError(
-                f"{option} has {min(outside)}, but the data of {notices.path} is in {unit}s "
-                f"{first} to {last}. Correct the number."
-            )
 
 
 def _skip(line: int) -> str:

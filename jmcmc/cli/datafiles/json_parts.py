@@ -39,7 +39,7 @@ class Document:
     """A JSON file. The syntax inside a part is checked when the part is parsed."""
 
     def __init__(self, content: bytes, path: Path) -> None:
-        self._content, self._path = content, path
+        self._content, self.path = content, path
         start = self._skip_space(0)
         if start == len(content):
             raise ValueError(f'{path} is empty. It needs named values, such as {{"y": [0.5, 1]}}.')
@@ -64,13 +64,13 @@ class Document:
         values = {clean_name(name): value for name, value in pairs}
         if len(values) < len(pairs):
             names = [clean_name(name) for name, _ in pairs]
-            raise given_twice(self._path, next(name for name in names if names.count(name) > 1))
+            raise given_twice(self.path, next(name for name in names if names.count(name) > 1))
         return values
 
     def _divide(self, start: int, depth: int) -> tuple[Container, int]:
         """The container that opens at ``start``, and the position after its end."""
         if depth > MAX_NESTING:
-            raise too_deep(self._path)
+            raise too_deep(self.path)
         found = Container(self, self._content[start] == ord("["), [])
         closer = b"]" if found.is_list else b"}"
         end = start
@@ -112,7 +112,7 @@ class Document:
         ends = np.flatnonzero(depths < 0)
         stop = int(ends[0]) if len(ends) else len(codes)
         if depth + depths[:stop].max(initial=0) > MAX_NESTING:
-            raise too_deep(self._path)
+            raise too_deep(self.path)
         if len(ends) or len(codes) < size:
             return at + stop
         commas = np.flatnonzero((codes == ord(",")) & outside & (depths == 0))
@@ -124,12 +124,10 @@ class Document:
 
     def _invalid(self, at: int, problem: str) -> ValueError:
         line = self._content.count(b"\n", 0, at) + 1
-        column = (
-            len(self._content[self._content.rfind(b"\n", 0, at) + 1 : at].decode(errors="replace"))
-            + 1
-        )
+        line_start = self._content.rfind(b"\n", 0, at) + 1
+        column = len(self._content[line_start:at].decode(errors="replace")) + 1
         return ValueError(
-            f"{self._path}, line {line}, column {column}: not valid JSON: {problem}. "
+            f"{self.path}, line {line}, column {column}: not valid JSON: {problem}. "
             "JSON needs straight double quotes, and allows no comments or trailing commas."
         )
 
