@@ -2,14 +2,15 @@
 
 import json
 import shutil
+import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from jmcmc.results.files import replacing
+from jmcmc.results.files import copy_permissions, create, renamed_when_written, replacing
 
 RESULTS = {
     "run": ("posterior.nc", "summary.csv", "report.html"),
@@ -28,6 +29,9 @@ class OutputFolder:
         self._private = path / ".jmcmc"
         self._note = self._private / "note.json"
         self._replaced = self._private / "replaced"
+        # Empty files with the permissions of results that were set aside. They outlast a run that
+        # is interrupted, for the call that resumes it.
+        self._permissions = self._private / "permissions"
         self._written = False
 
     @contextmanager
@@ -61,7 +65,14 @@ class OutputFolder:
 
     def write(self, name: str, writer: Callable[[Path], Any]) -> None:
         """Write a result. From here on, the results that it replaces are not put back."""
-        writer(self.path / name)
+        target, like = self.path / name, self._permissions / name
+        if like.exists() and not target.exists():
+            partial = self.path / f".{name}.partial"
+            with renamed_when_written(partial, target, like):
+                writer(partial)
+        else:
+            writer(target)
+        like.unlink(missing_ok=True)
         self._written = True
 
     def note_finished(self, draws: int) -> None:
@@ -106,8 +117,17 @@ class OutputFolder:
         moved = [path for path in own if path.exists()]
         shutil.rmtree(self._replaced, ignore_errors=True)
         self._replaced.mkdir()
+        self._permissions.mkdir(exist_ok=True)
+        for path in moved:
+            if path == self.checkpoint and path.is_dir():
+                _make_folder_like(path, self._permissions / path.name)
+            elif path.name in RESULTS[self._command]:
+                create(self._permissions / path.name, private=True)
+                copy_permissions(path, self._permissions / path.name)
         for path in moved:
             path.replace(self._replaced / path.name)
+        if (self._permissions / _CHECKPOINT).exists():
+            (self._permissions / _CHECKPOINT).replace(self.checkpoint)
         return moved
 
     def _put_back(self, moved: list[Path]) -> None:
@@ -116,3 +136,18 @@ class OutputFolder:
             shutil.rmtree(self.checkpoint, ignore_errors=True)
         for path in moved:
             (self._replaced / path.name).replace(path)
+            (self._permissions / path.name).unlink(missing_ok=True)
+
+
+def _make_folder_like(old: Path, new: Path) -> None:
+    """Make an empty folder that is closed to whoever could not read all of the old one."""
+    new.mkdir(0o700, exist_ok=True)
+    copy_permissions(old, new)
+    mode = stat.S_IMODE(new.stat().st_mode) | stat.S_IRWXU
+    inner = [path.stat().st_mode for path in old.rglob("*") if path.exists()]
+    for read, everything in ((stat.S_IRGRP, stat.S_IRWXG), (stat.S_IROTH, stat.S_IRWXO)):
+        if not all(own & read for own in inner):
+            mode &= ~everything
+    # Some file systems have no modes.
+    with suppress(OSError):
+        new.chmod(mode)

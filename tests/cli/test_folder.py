@@ -1,3 +1,5 @@
+import os
+import stat
 from pathlib import Path
 
 import pytest
@@ -52,6 +54,37 @@ def test_overwrite_starts_afresh_and_leaves_other_files():
     assert contents() == ("b", ["b"])
     assert (OUT / "notes.txt").read_text() == "mine"
     assert not list(OUT.rglob("a"))
+
+
+def mode(name):
+    return stat.S_IMODE((OUT / name).stat().st_mode)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_overwrite_keeps_the_modes(is_interrupted):
+    pretend_run("a")
+    (OUT / "summary.csv").chmod(0o640)
+    (OUT / "checkpoint").chmod(0o750)
+    (OUT / "checkpoint/a").chmod(0o644)
+    if is_interrupted:
+        with OutputFolder(OUT, "run").claim(True):
+            pass
+    pretend_run("b", overwrite=not is_interrupted)
+    assert contents() == ("b", ["b"])
+    assert (mode("summary.csv"), mode("checkpoint")) == (0o640, 0o750)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+def test_what_was_private_is_never_open_during_an_overwrite():
+    pretend_run("a")
+    for name in ("summary.csv", "checkpoint/a"):
+        (OUT / name).chmod(0o600)
+    folder, modes = OutputFolder(OUT, "run"), []
+    with folder.claim(True):
+        assert mode("checkpoint") == 0o700
+        folder.write("summary.csv", lambda path: modes.append(mode(path.name)))
+    assert modes == [0o600]
 
 
 def test_a_failed_overwrite_loses_nothing():
