@@ -146,6 +146,27 @@ def test_a_black_box_gets_its_data_and_is_told_of_a_bad_cell(run, write):
     assert "model.py, line 3: a.csv, row 3, column 'y'" in err
 
 
+BLACK_BOX = """
+import jmcmc
+
+@jmcmc.black_box
+def logdensity(position, data):
+    assert data["y"].tolist() == [0.1, 4.9, 70.0] and data["y"].dtype == "float64"
+    return -0.5 * ((data["y"][data["site"] == 1] - position["mu"]) ** 2).sum()
+"""
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_black_box_gets_codes_and_unrounded_numbers(run, write, precision):
+    write("model.py", BLACK_BOX)
+    write("a.csv", "who,site,Y\nAnn,b,0.1\nBo,b,4.9\nCy,a,70\n")
+    status, out, err = run("--seed", 0, "--precision", precision)
+    assert status == 0, err
+    assert "Codes of 'site'" in out
+    assert "Codes of 'who'" not in out
+    assert_mean("mu", 2.5)
+
+
 @pytest.mark.parametrize("name", ["run", "compare"])
 def test_notices_reach_the_console_and_the_report(run, command, write, name):
     write("a.csv", "who,y\na,1\nb,2\nc,3\nd,4\nMean,2.5\nSD,1.29\n")

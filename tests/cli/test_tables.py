@@ -142,6 +142,12 @@ def test_a_text_column_is_passed_on_only_if_it_is_used(write, wrap):
     assert {name: x.tolist() for name, x in used.items()} == {"g": [1, 0], "y": [1.5, 2]}
 
 
+def test_a_black_box_that_goes_through_its_data_gets_no_text_column(write):
+    file = DataFile(write("a.csv", "who,y,x\nAnn,1.5,3\nBo,2,4\n"))
+    density = jmcmc.black_box(lambda x, data: x * np.sum(list(data.values())))
+    assert list(used_data(file, lambda data: density(0.0, data))) == ["x", "y"]
+
+
 def test_codes_stay_integers_when_other_columns_become_floats(write):
     file = DataFile(write("a.csv", "g,se\nb,2\na,5\n"))
     used = used_data(file, lambda data: (data["se"] ** -2)[data["g"]])

@@ -21,21 +21,25 @@ class _Recorder(Mapping[str, Any]):
     def __init__(self, file: DataFile, convert: Callable[[Any], Any]) -> None:
         self._file, self._convert = file, convert
         self._used: dict[str, Any] = {}
+        self._names = file.names
         self.listed = False
         self.is_hidden = False
         self._is_traced = True
 
-    def text_used(self, use: Callable[[Mapping[str, Any]], Any]) -> dict[str, Any]:
+    def read_by_black_box(self, use: Callable[[Mapping[str, Any]], Any]) -> None:
         """Run the model once, since a trace does not enter a black box to see what it reads."""
-        self._is_traced = False
+        self._used, self._is_traced = self.values_used(), False
+        # A box that goes through its data is not thereby asking for the text columns.
+        self._names = list(self._used)
         # A fault is for sample to explain; it meets the same one.
         with suppress(Exception), HostCalls().collecting():
             jax.block_until_ready(use(self))
-        return {n: x for n, x in self._used.items() if n in self._file.labels}
 
     def values_used(self) -> dict[str, Any]:
         rest = self._file.readable(without=self._used) if self.listed else {}
-        return {name: self._converted(name, value) for name, value in rest.items()} | self._used
+        values = {name: self._converted(name, value) for name, value in rest.items()} | self._used
+        # JAX sorts a dict's keys, and a black box should see the same order.
+        return dict(sorted(values.items()))
 
     def _converted(self, name: str, value: Any) -> Any:
         return value if name in self._file.labels else self._convert(value)
@@ -56,11 +60,11 @@ class _Recorder(Mapping[str, Any]):
     def __iter__(self) -> Iterator[str]:
         self.listed = True
         self._file.note_margin()
-        return iter(self._file.names)
+        return iter(self._names)
 
     def __len__(self) -> int:
         self.listed = True
-        return len(self._file.names)
+        return len(self._names)
 
     def tree_flatten(self) -> tuple[tuple[()], "_Opaque"]:
         """Passed through ``jax.jit`` or into a black box, it can no longer tell what is read."""
@@ -92,10 +96,9 @@ def used_data(file: DataFile, use: Callable[[Mapping[str, Any]], Any]) -> dict[s
             # A fault in the model is for sample to explain; it meets the same one.
             recorder.listed = True
         else:
-            values = recorder.values_used()
-            if recorder.is_hidden and not values.keys() >= set(file.names):
-                values |= recorder.text_used(use)
-            return values
+            if recorder.is_hidden:
+                recorder.read_by_black_box(use)
+            return recorder.values_used()
     return recorders[0].values_used()
 
 
