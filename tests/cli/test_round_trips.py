@@ -88,14 +88,17 @@ def test_tables_read_back(dialect, rows):
 
 @seeded
 @given(st.lists(st.integers(1, 10**6), min_size=3, max_size=40), st.sampled_from(["Total", ""]))
-def test_a_total_is_never_read(values, label):
+def test_a_total_is_never_read_in_silence(values, label):
     text = "g,y\n" + "".join(f"a,{y}\n" for y in values) + f"{label},{sum(values)}\n"
     options = TableOptions(keep=RowChoice("keep_rows", ["a"]))
     if label:
         assert table_of(text, options).read("y").tolist() == values
     else:
-        with pytest.raises(ValueError, match=f"row {len(values) + 2}: it holds the sum"):
-            table_of(text, options)
+        try:
+            (message,) = table_of(text, options).notices.messages
+        except ValueError as error:
+            message = str(error)
+        assert re.search(f"row {len(values) + 2}: .*it holds the sum", message)
 
 
 @settings(seeded, max_examples=300)

@@ -1,5 +1,7 @@
 """Rows that are no observations are never read, and observations never dropped, in silence."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,15 +87,10 @@ REFUSED = {
     "bare total": (NUMBERS + "21,17.25\n", 6),
     "bare mean": (NUMBERS + "5.25,4.3125\n", 6),
     "rounded mean": (NUMBERS + "5.25,4.31\n", 6),
-    "total of one column": ("y\n1.5\n2.25\n4.0\n9.5\n17.25\n", 6),
     "mean of one column": ("y\n1.5\n2.25\n4.0\n9.5\n4.3125\n", 6),
-    "total with a row number": ("i,y\n1,1.5\n2,2.25\n3,4.0\n4,9.5\n5,17.25\n", 6),
-    "bare subtotal": ("x,y\n3,1.5\n8,2.25\n4,4.0\n15,7.75\n6,9.5\n", 5),
     "unknown language": (TABLE + "Cyfanswm,21,17.25\n", 6),
     "stale total": (TABLE + "Total,20,15\n", 6),
-    "weighted mean": (TABLE + "All,5,3.9\n", 6),
-    "median": (TABLE + "Median,5,3.125\n", 6),
-    "id or comment": (TABLE + "#z,5,100\n", 6),
+    "stale mean": (TABLE + "Mean,5,3.9\n", 6),
     "heading": (HEAD + A + B + "\nSecond site\n" + C + D, 5),
     "short note": (TABLE + "approx\n", 6),
     "unknown units": (HEAD + ",cubits,stone\n" + A + B + C + D, 2),
@@ -111,9 +108,54 @@ def test_a_doubtful_row_is_refused_and_the_repair_works(read, content, line):
     assert read(content, skip_rows=[line]) == (Y, "")
 
 
-def test_unlabelled_means_and_sds_are_refused(read):
-    with pytest.raises(ValueError, match="row 6: it holds the mean of the 4 rows"):
-        read("y\n1.5\n2.25\n4.0\n9.5\n4.31\n3.61\n")
+DOUBTED = {
+    "total of one column": ("y\n1.5\n2.25\n4.0\n9.5\n17.25\n", 6),
+    "total with a row number": ("i,y\n1,1.5\n2,2.25\n3,4.0\n4,9.5\n5,17.25\n", 6),
+    "bare subtotal": ("x,y\n3,1.5\n8,2.25\n4,4.0\n15,7.75\n6,9.5\n", 5),
+    "weighted mean": (TABLE + "All,5,3.9\n", 6),
+    "median": (TABLE + "Median,5,3.125\n", 6),
+    "id or comment": (TABLE + "#z,5,100\n", 6),
+}
+
+
+@pytest.mark.parametrize(("content", "line"), DOUBTED.values(), ids=DOUBTED)
+def test_a_row_that_could_be_an_observation_is_named_and_the_repair_works(read, content, line):
+    values, notices = read(content)
+    assert len(values) == 5
+    assert re.search(rf"a.csv, row {line}\b.*read as data.*skip_rows", notices)
+    assert read(content, skip_rows=[line]) == (Y, "")
+
+
+def test_unlabelled_means_and_sds_are_named(read):
+    assert (
+        "row 6: read as data, although it holds the mean"
+        in read("y\n1.5\n2.25\n4.0\n9.5\n4.31\n3.61\n")[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("x,y\n10,60\n50,20\n60,80\n20,20\n", [60, 20, 80, 20]),
+        (
+            "y\n" + "".join(f"{5 * 2**k}\n" for k in [0, *range(12)]),
+            [5, *(5 * 2**k for k in range(12))],
+        ),
+        ("y\n2.0\n5.0\n3.5\n1.5\n2.0\n", [2, 5, 3.5, 1.5, 2]),
+        ("y\n\n0\n\n0\n\n0\n", [0, 0, 0]),
+        ("y,note\n30,a\n50,b\n10,c\n30,\n", [30, 50, 10, 30]),
+        ("sector,y\nSport,1\nTV,2\nMedia,9\n", [1, 2, 9]),
+        ("model,y\nA,1\nB,2\nPooled,3\nC,4\n", [1, 2, 3, 4]),
+        ("drug,y\nA,1\nB,3\nAll,2\n", [1, 3, 2]),
+        ("grade,y\naverage,3\n", [3]),
+        ("who,y\nAnn,1\nBo,4\nMax,4\n", [1, 4, 4]),
+        ("id,y\nA,1\n# 2,4\nC,7\n", [1, 4, 7]),
+        ("id,y,\nA,1,\n#2,4,\nC,7,\n", [1, 4, 7]),
+        ("y\t note\n1\t \n4\t a b\n7\t \n", [1, 4, 7]),
+    ],
+)
+def test_a_coincidence_costs_no_row(read, content, expected):
+    assert read(content)[0] == expected
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,10 @@ class Cells:
     def __len__(self) -> int:
         return sum(map(len, self.blocks))
 
+    @property
+    def last_line(self) -> int:
+        return self.blocks[-1].lines[-1] if self.blocks else 0
+
     def add(self, rows: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
         """Append rows. A few join the block before, so that a table's last rows stay together."""
         if rows and self.blocks and len(rows) < _LEAST_BLOCK_ROWS:

@@ -35,6 +35,8 @@ class Moments:
         self.count, self.sum, self._squares, self._nonzero = np.zeros((4, width))
         self._min, self._max = np.full((2, width), np.nan)
         self._step = np.ones(width)
+        # The greatest common divisor of the values, in millionths.
+        self._divisor = np.zeros(width, np.int64)
 
     def add(self, values: np.ndarray) -> None:
         if not len(values):
@@ -49,6 +51,8 @@ class Moments:
         self._max = np.fmax(self._max, np.fmax.reduce(values))
         if self.rows < 100:  # enough to learn how the values are rounded
             self._step = np.minimum(self._step, _last_digit(values[:100]).min(0))
+            millionths = np.nan_to_num(values[:100] * 1e6).clip(-1e18, 1e18).round()
+            self._divisor = np.gcd(self._divisor, np.gcd.reduce(millionths.astype(np.int64)))
         self.count += count
         self.sum += total
         self.rows += len(values)
@@ -114,7 +118,10 @@ class Moments:
         finest = np.minimum(step, self._step)
         if name == "sum":
             is_large = np.abs(row) > 1.5 * np.fmax(np.abs(self._min), np.abs(self._max))
-            chances = finest / np.abs(row) * np.where(is_large & (self._nonzero > 2), 0.1, 1)
+            # Multiples of 10 or of 0.5 agree more easily than their digits suggest.
+            spacing = np.maximum(finest, self._divisor / 1e6)
+            chances = spacing / np.abs(row) * np.where(is_large & (self._nonzero > 2), 0.1, 1)
+            chances[row == 2 * self._max] = 0.4  # doses that double: 5, 5, 10, 20
             is_progression = (self.count == 2) & np.isclose(self._max, 2 * self._min)  # 1, 2, 3
             is_progression |= (self.count == 3) & (self._min == 0) & (row == 1.5 * self._max)
             return np.where(is_progression | (self._nonzero < 2), 1, chances)

@@ -1,7 +1,7 @@
 """Find the rows that summarise other rows, by their labels and by arithmetic.
 
-A row is left out only if both agree. With arithmetic alone, or a label alone, the file is refused
-or the row is read with a notice, according to how likely it is to be an observation.
+A row is left out only if both agree. With one alone it is read with a notice, unless it can hardly
+be an observation; then the file is refused.
 """
 
 import math
@@ -50,12 +50,14 @@ def remove_summaries(
     cells: Cells, names: list[str], mark: str, keep: RowChoice, notices: Notices
 ) -> None:
     """Take summary rows out of ``cells``. ``mark`` is the likelier decimal mark."""
+    if len(cells) < 2:
+        return
     search = _Search(names, mark, keep, notices, cells)
     with np.errstate(all="ignore"):
         for block in cells.blocks:
             search.scan(block, is_last=block is cells.blocks[-1])
         search.finish()
-    cells.remove(_judge(search.words, names, notices))
+    cells.remove(_judge(search.words, names, notices, cells.last_line))
 
 
 class _Search:
@@ -182,7 +184,9 @@ class _Search:
                 self._top = row, values
 
 
-def _judge(words: dict[str, _Word], names: list[str], notices: Notices) -> list[int]:
+def _judge(
+    words: dict[str, _Word], names: list[str], notices: Notices, last_line: int
+) -> list[int]:
     """The lines to leave out."""
     proven = [row for word in words.values() if _is_proven(word) for row in word.rows]
     lines = {row.line for row in proven}
@@ -193,15 +197,17 @@ def _judge(words: dict[str, _Word], names: list[str], notices: Notices) -> list[
         if row.line not in lines and (_is_margin(row, word, names) or _is_beside(row, lines))
     ]
     lines = {row.line for row in proven}
-    is_closed = any(row.is_closing for row in proven)
     rest = [(row, word) for word in words.values() for row in word.rows if row.line not in lines]
+    is_closed = any(row.is_closing and row.label.is_sure for row in proven)
+    is_end_doubted = any(row.is_closing and not row.label.is_common for row, _ in rest)
     for row, word in sorted(rest, key=lambda pair: pair[0].line):
-        if _is_ambiguous(row, word, is_closed):
+        if _is_ambiguous(row, word, is_closed, last_line):
             problem = "its values do not show that it is one"
             raise notices.ambiguous(
                 row.line, f"{row.text.strip()[:40]!r} looks like a summary, but {problem}."
             )
-        if not row.label.is_common and (row.label.is_bare or row.is_closing or row.match):
+        is_plain = row.label.is_bare and not row.label.is_common
+        if is_plain or row.match or (row.is_closing and (is_end_doubted or proven)):
             notices.kept(row.line, row.text, "it has the label of a summary")
     for row in sorted(proven, key=lambda row: row.line):
         notices.left_out(row.line, row.text, "a summary of other rows")
@@ -210,14 +216,19 @@ def _judge(words: dict[str, _Word], names: list[str], notices: Notices) -> list[
 
 def _is_proven(word: _Word) -> bool:
     """Whether all of a word's rows add up, and not by an easy coincidence."""
-    if not all(row.match for row in word.rows):
+    if not word.rows or not all(row.match for row in word.rows):
         return False
     matches = [row.match for row in word.rows if row.match and row.match.rows > 1]
-    return bool(matches) and (
-        word.rows[-1].is_closing
-        or any(match.statistic == "sum" for match in matches)
-        or math.prod(match.chance for match in matches) < 1e-3
-    )
+    last = word.rows[-1]
+    chance = math.prod(match.chance for match in matches)
+    if matches and last.label.is_sure:
+        is_sum = any(match.statistic == "sum" for match in matches)
+        is_only = last.is_closing and len(word.rows) == 1
+        return is_sum or is_only or chance < (0.1 if last.is_closing else 1e-3)
+    # "North Total" and a closing "All" are likelier to be summaries than "Max" or "Pooled".
+    is_likely = last.label.word == "all" and last.is_closing
+    is_likely |= last.label.kind == "total" and len(matches) > 1
+    return chance < (0.01 if is_likely else 1e-4)
 
 
 def _is_margin(row: _Labelled, word: _Word, names: list[str]) -> bool:
@@ -227,26 +238,27 @@ def _is_margin(row: _Labelled, word: _Word, names: list[str]) -> bool:
 
 
 def _is_beside(row: _Labelled, proven: set[int]) -> bool:
-    """Whether a median, or the like, stands among statistics that could be checked."""
+    """Whether a statistic that proves little by itself, or a median, stands among proven ones."""
     is_unchecked = row.label.kind == "other" or (row.label.kind == "middle" and row.is_in_range)
-    return (
-        is_unchecked and row.is_closing and not proven.isdisjoint(range(row.line - 6, row.line + 7))
-    )
+    if row.is_closing and (is_unchecked or row.match):
+        return not proven.isdisjoint(range(row.line - 6, row.line + 7))
+    return bool(row.match) and row.line - 1 in proven
 
 
-def _is_ambiguous(row: _Labelled, word: _Word, is_closed: bool) -> bool:
+def _is_ambiguous(row: _Labelled, word: _Word, is_closed: bool, last_line: int) -> bool:
     label = row.label
     if label.word.startswith("subtot") or (row.is_closing and is_closed):
         return True
-    if label.is_common:
+    if not label.is_sure:
         return False
     if len(word.rows) == 1:
-        is_possible = row.is_in_range or label.kind not in ("all", "middle")
-        return row.is_closing and label.is_bare and is_possible
+        # "Average" is also a grade, so a mean has to be the very last row.
+        return (
+            row.line == last_line
+            if label.kind == "mean"
+            else row.is_closing and label.kind == "total"
+        )
     if row.match:
         return row.is_closing and row.match.statistic == "sum" and row.match.rows > 2
-    return not word.is_group and 2 * word.failures <= len(word.rows) and _most_match(word)
-
-
-def _most_match(word: _Word) -> bool:
-    return 2 * sum(bool(row.match and row.match.rows > 1) for row in word.rows) >= len(word.rows)
+    matching = sum(bool(other.match and other.match.rows > 1) for other in word.rows)
+    return label.kind == "total" and not word.is_group and 2 * matching >= len(word.rows)

@@ -25,7 +25,7 @@ class Position(NamedTuple):
 
 
 class UnlabelledRows:
-    """Refuses a row that repeats the sums or means above it too closely for chance."""
+    """Names a row that repeats the sums or means above it; refuses one that luck cannot explain."""
 
     def __init__(self, notices: Notices, cells: Cells) -> None:
         self._notices, self._rows, self._ends_apart = notices, len(cells), cells.ends_apart
@@ -38,7 +38,7 @@ class UnlabelledRows:
         lines = np.array(block.lines)
         steps = np.diff(lines)
         # A double-spaced file has no gaps.
-        usual = steps.min() if len(steps) > 2 else 1
+        usual = steps.min() if len(steps) > 1 else 1
         gaps = np.concatenate([[False], steps > usual, [is_last]])
         lacking = _lacking(block, values)
         rows = set(range(len(block))[-_CLOSING_ROWS:] if is_last else ())
@@ -75,33 +75,37 @@ class UnlabelledRows:
                 for kind in ("spread", "mean") if match.statistic == "sum" else ("spread",):
                     if (below := scope.match(rows[1], kind, False)) and below.is_complete:
                         chance *= below.chance / 5
-            columns = int(np.isfinite(rows[0]).sum())
-            if chance <= self._limit(match, position, columns):
+            if (
+                match.is_complete
+                and match.rows > 2
+                and chance <= _refusal_limit(position, is_cut_off)
+            ):
                 raise self._notices.ambiguous(
                     line,
                     f"it holds the {match.statistic} of the {match.rows:,} "
                     f"{self._notices.unit}s above it, so it looks like a summary.",
                 )
-            if position.is_last and chance < (0.5 if match.statistic == "sum" else 0.02):
+            if chance <= self._notice_limit(match, position):
                 doubt = f"it holds the {match.statistic} of those above it"
         if doubt:
             self._notices.kept(line, "", doubt)
 
-    def _limit(self, match: Match, position: Position, columns: int) -> float:
-        """The chance of a coincidence up to which the file is refused."""
+    def _notice_limit(self, match: Match, position: Position) -> float:
+        """The chance of a coincidence up to which the row is pointed out."""
         is_sum = match.statistic == "sum"
-        is_final = position.is_last and (position.stands_alone or position.lacks_cell)
-        if is_final and match.is_complete and (is_sum or position.stands_alone):
+        is_apart = position.stands_alone or position.lacks_cell
+        if position.is_last and is_apart and match.is_complete and is_sum:
             return 1
-        if position.stands_alone or position.lacks_cell:
-            return 0.3 if is_sum else 0.05 if position.is_last else 0.05 / self._rows
-        if position.is_last:
-            if match.rows < 3:
-                return 1e-3 if is_sum else 1e-4
-            return 0.02 if is_sum else 0.01 if columns > 1 else 1e-3
+        if position.is_last or is_apart:
+            return 0.45 if is_sum else 0.05 if position.is_last else 0.05 / self._rows
         if is_sum:
-            return 2e-4 if match.rows > 2 else 1e-5
+            return 1e-3 if match.rows > 2 else 1e-5
         return 1e-4 if position.is_closing else 1e-4 / self._rows
+
+
+def _refusal_limit(position: Position, is_cut_off: bool) -> float:
+    """The chance of a coincidence up to which the file is refused. Summaries mostly come last."""
+    return 1e-3 if is_cut_off else 1e-5 if position.is_last else 1e-8
 
 
 def _lacking(block: Block, values: np.ndarray) -> np.ndarray:

@@ -31,6 +31,8 @@ _COMMON_WORDS = {
     "count": "n count anzahl",
     "other": "range iqr cv mode skew skewness kurtosis q1 q3 25% 50% 75%",
 }
+# These name an observation about as often as a summary: a sector, a currency, a middle grade.
+_DOUBTFUL_WORDS = {*_WORDS["all"].split(), "media", "média", "som", "mittel", "medel", "moyenne"}
 _KINDS = {
     word: (kind, is_common)
     for is_common, table in ((False, _WORDS), (True, _COMMON_WORDS))
@@ -50,6 +52,11 @@ class SummaryLabel(NamedTuple):
     kind: str
     is_common: bool
     is_bare: bool
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether an observation would hardly be called this."""
+        return self.is_bare and not self.is_common and self.word not in _DOUBTFUL_WORDS
 
 
 def _words(text: str) -> list[str]:

@@ -12,7 +12,7 @@ from jmcmc.cli.datafiles.table_header import Layout
 from jmcmc.cli.datafiles.table_splitting import SPACED, Row, Splitter
 from jmcmc.cli.text import clean_name
 
-_HASH_ID = re.compile(r"#(\d+|[0-9a-f]{6})", re.IGNORECASE)
+_SPACED_ID = re.compile(r"# \d+")
 _NOTE = re.compile(
     r"[*\u2020\u2021\xb9\xb2\xb3\xa9]|//|\[\w\] |\(\w\) |\(\d+ rows?\)|\[\d+ rows"
     r"|(notes?|notas?|sources?|fuentes?|fonte|bron|quelle|hinweis|anmerkung|n\.?b\.?) ?:",
@@ -39,7 +39,7 @@ class Body:
         self._gaps = _OneColumnGaps(layout, notices) if self._width == 1 else None
         whole = [row for row in layout.first_rows if len(row.cells) >= self._width]
         plain = [row for row in whole if not row.cells[0].startswith("#")]
-        self._hash_share = 1 - len(plain) / max(len(whole), 1)
+        self._is_all_hashes = bool(whole) and not plain
         self._numeric = _numeric_columns(plain, self._width)
         self._blanks: deque[int] = deque(maxlen=100)
         # Rows of words after a blank row, which are notes if no data follows them.
@@ -48,8 +48,7 @@ class Body:
         self.last_line = 0
         for rows, lines in splitter.batches(block_rows(self._width)):
             self._add(rows, lines)
-        if self.cells.blocks:
-            self.cells.ends_apart = self.cells.blocks[-1].lines[-1] - 1 in self._blanks
+        self.cells.ends_apart = self.cells.last_line - 1 in self._blanks
         for row in self._waiting:
             notices.left_out(row.line, _label(row), "a note under the table")
         if self._gaps:
@@ -127,15 +126,13 @@ class Body:
         if not first.startswith("#") or SPREADSHEET_ERROR.fullmatch(first):
             return False
         has_no_values = self._numeric and row.is_words
-        if len(row.cells) != self._width or first == "#" or 0 in self._numeric or has_no_values:
+        fits = row.filled[-1] < self._width <= len(row.cells)
+        if not fits or first == "#" or 0 in self._numeric or has_no_values:
             return True
-        if self._hash_share == 1:
+        if self._is_all_hashes:
             return False
-        if first[1].isspace():
+        if first[1].isspace() and not _SPACED_ID.fullmatch(first):
             return True
-        if self._hash_share < 0.5 and not _HASH_ID.fullmatch(first):
-            problem = f"{first[:40]!r} may be a label, or a row that is commented out."
-            raise self._notices.ambiguous(row.line, problem)
         self._notices.kept(row.line, first, "it starts with #")
         return False
 
