@@ -51,6 +51,7 @@ def test_every_way_to_save_a_table_gives_the_same_numbers(write, content):
     [
         ("y\n1,5\n2,25\n", {}, [1.5, 2.25]),
         ("Title\ny\n1.5\n2\n\n", {}, [1.5, 2]),
+        ("Run 3 of 5\nSite 2\nDay 4\ny\n1.5\n", {}, [1.5]),
         ("# y,x\n1.234,1\n2.345,2\n", {}, [1.234, 2.345]),
         ("x;y\n0,5;1,234\n1;2,345\n", {}, [1.234, 2.345]),
         ("x;y\n1;1.234\n2;2.345\n", {"decimal": ","}, [1234, 2345]),

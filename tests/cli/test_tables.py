@@ -62,6 +62,7 @@ def test_every_form_gives_the_same_columns(write, content):
         ("x,y\n1,4,1.5\n2,9,7\n", {"row_names": True}),
         ("# x y\n4.0e+00 1.5e+00\n9.0e+00 7.0e+00\n", {}),
         ("  x \t y\n  4 \t 1.5\n  9 \t 7\n", {}),
+        ("g     y\na   1.5\nb 7.000\n", {}),
         ("x y\n4 1.5\n# not this one, though\n9 7\n", {}),
     ],
 )

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -172,7 +172,8 @@ class Splitter:
         """How spaces separate the columns, if they do."""
         lines = [row.cells[0] for row in self._sample(ONE_COLUMN) if row.cells[0][0] != "#"]
         # 1 234 is one number, and a title may have many words.
-        if sum(map(is_value, lines)) >= max(1, sum(map(_has_cells, lines[1:]))):
+        is_mostly_values = sum(map(is_value, lines)) >= max(1, sum(map(_has_cells, lines[1:])))
+        if is_mostly_values or _is_titled_column(lines):
             return None
         rows = [row for row in self._sample(SPACES) if not row.cells[0].startswith("#")]
         is_quoted = self.line(rows[-1].line).count('" "') > 0 if rows else False
@@ -180,7 +181,9 @@ class Splitter:
         if is_uneven and not is_quoted and self._find_cuts():
             return FIXED_WIDTH
         wide = [row for row in self._sample(WIDE_SPACES) if len(row.cells) > 1]
-        if len(wide) > max(1, len(rows) / 2) and not is_quoted:
+        # In aligned columns, the longest cells may have only one space between them.
+        is_plain = len({len(row.cells) for row in rows}) == 1 and len(wide) < len(rows)
+        if len(wide) > max(1, len(rows) / 2) and not (is_quoted or is_plain):
             joined = any(_holds_numbers(cell) for row in wide for cell in row.cells)
             if not joined and len({len(row.cells) for row in wide}) == 1 and wide[0].is_words:
                 return WIDE_SPACES
@@ -235,6 +238,13 @@ def _holds_numbers(cell: str) -> bool:
     """Whether a cell is numbers with single spaces between, and so several cells."""
     words = cell.split()
     return len(words) > 1 and all(map(is_value, words))
+
+
+def _is_titled_column(lines: list[str]) -> bool:
+    """Lone values, however few, under lines of text such as ``Run 3 of 5``."""
+    above = list(takewhile(lambda line: not is_value(line), lines))
+    below = lines[len(above) :]
+    return bool(below) and all(map(is_value, below)) and not any(map(_holds_numbers, above))
 
 
 def _is_one_column(rows: list[Row]) -> bool:
