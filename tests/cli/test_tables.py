@@ -32,6 +32,7 @@ WRITTEN = {
     " New York  3   1.5 \n Bern     10  -2.25\n New York  5   4\n",
     "to_string": FRAME.to_string(),
     "to_string, no index": FRAME.to_string(index=False),
+    "to_string, labels last": FRAME[["n", "y", "g"]].to_string(index=False),
     "records": FRAME.to_json(orient="records"),
     "records, keys in any order": json.dumps(
         [

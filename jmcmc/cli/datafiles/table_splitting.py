@@ -205,6 +205,10 @@ class Splitter:
         for at in (at for at, name in enumerate(header) if not name):
             own = {row[at] for row in body}
             beside = [narrow[side] for side in (at - 1, at) if side in narrow]
+            if len(beside) == 2 and not any(map(is_number, own)):
+                # A word does not belong to a column of numbers.
+                sides = zip(beside, (at - 1, at + 1), strict=True)
+                beside = [cut for cut, side in sides if not _is_values(body, side)]
             if len(beside) == 1 and (at or "" in own or len(own) < len(body)):
                 self._cuts = [cut for cut in self._cuts if cut not in beside]
         header, *body = (_cut(line, self._cuts).split("\t") for line in lines)
@@ -216,6 +220,10 @@ class Splitter:
 
 def _has_decimal_comma(word: str) -> bool:
     return bool(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?\n?", word))
+
+
+def _is_values(rows: list[list[str]], column: int) -> bool:
+    return all(is_value(row[column]) for row in rows)
 
 
 def _has_number(cells: list[str]) -> bool:
