@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import jmcmc
-from jmcmc.cli import labels, numbers, splitting
-from jmcmc.cli.data import used_data
-from jmcmc.cli.data_file import DataFile
+from jmcmc.cli.datafiles import labels, numbers, table_splitting
+from jmcmc.cli.datafiles.data_file import DataFile
+from jmcmc.cli.datafiles.model_use import used_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -32,6 +32,7 @@ WRITTEN = {
     " New York  3   1.5 \n Bern     10  -2.25\n New York  5   4\n",
     "to_string": FRAME.to_string(),
     "to_string, no index": FRAME.to_string(index=False),
+    "to_string, labels last": FRAME[["n", "y", "g"]].to_string(index=False),
     "records": FRAME.to_json(orient="records"),
     "records, keys in any order": json.dumps(
         [
@@ -62,6 +63,7 @@ def test_every_form_gives_the_same_columns(write, content):
         ("x,y\n1,4,1.5\n2,9,7\n", {"row_names": True}),
         ("# x y\n4.0e+00 1.5e+00\n9.0e+00 7.0e+00\n", {}),
         ("  x \t y\n  4 \t 1.5\n  9 \t 7\n", {}),
+        ("g     y\na   1.5\nb 7.000\n", {}),
         ("x y\n4 1.5\n# not this one, though\n9 7\n", {}),
     ],
 )
@@ -142,6 +144,12 @@ def test_a_text_column_is_passed_on_only_if_it_is_used(write, wrap):
     assert {name: x.tolist() for name, x in used.items()} == {"g": [1, 0], "y": [1.5, 2]}
 
 
+def test_a_black_box_that_goes_through_its_data_gets_no_text_column(write):
+    file = DataFile(write("a.csv", "who,y,x\nAnn,1.5,3\nBo,2,4\n"))
+    density = jmcmc.black_box(lambda x, data: x * np.sum(list(data.values())))
+    assert list(used_data(file, lambda data: density(0.0, data))) == ["x", "y"]
+
+
 def test_codes_stay_integers_when_other_columns_become_floats(write):
     file = DataFile(write("a.csv", "g,se\nb,2\na,5\n"))
     used = used_data(file, lambda data: (data["se"] ** -2)[data["g"]])
@@ -187,7 +195,7 @@ def test_running_out_of_memory_names_the_file(command, write, monkeypatch, when)
 
 def test_limits_are_named(write, monkeypatch):
     with pytest.raises(ValueError, match="row 2 is longer than the limit of 5 MB"):
-        DataFile(write("a.csv", "y\n" + "1," * splitting.MAX_LINE_BYTES))
+        DataFile(write("a.csv", "y\n" + "1," * table_splitting.MAX_LINE_BYTES))
     monkeypatch.setattr(labels, "MAX_LABELS", 2)
     with pytest.raises(ValueError, match="'g' has more than 2 different labels"):
         DataFile(write("a.csv", "g,y\na,1\nb,5\nc,2\n")).read("g")

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from jmcmc.cli.numbers import SEPARATOR
+from jmcmc.cli.datafiles.numbers import SEPARATOR
 
 _BLOCK_CELLS = 30_000
 _LEAST_BLOCK_ROWS = 16
@@ -61,6 +61,10 @@ class Cells:
 
     def __len__(self) -> int:
         return sum(map(len, self.blocks))
+
+    @property
+    def last_line(self) -> int:
+        return self.blocks[-1].lines[-1] if self.blocks else 0
 
     def add(self, rows: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
         """Append rows. A few join the block before, so that a table's last rows stay together."""
