@@ -20,6 +20,7 @@ from jmcmc.kernels.hamiltonian import Hamiltonian
 from jmcmc.kernels.hmc import MOST_STEPS
 from jmcmc.kernels.mala import MALA
 from jmcmc.kernels.metric import colour_transposed
+from jmcmc.kernels.pace import FIRST_REACH
 from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.model.arrays import PyTree
 
@@ -136,6 +137,7 @@ class CoordinateLearner(Learner):
 
 class _MetricLearner(Learner):
     tunes = True
+    sds_in_reach: ClassVar[float] = 4
 
     def init(self) -> Memory:
         tuning = self._initial()
@@ -143,8 +145,11 @@ class _MetricLearner(Learner):
         return {"metric": tuning["metric"], "step": step, "pace": 1.0, "history": []}
 
     def learned(self, memory: Memory, phase: Phase) -> dict[str, Any]:
-        step_size = memory["step"].value
-        return {"metric": memory["metric"], "step_size": step_size, "exploring": phase == "explore"}
+        learned = {"metric": memory["metric"], "step_size": memory["step"].value}
+        if memory["history"]:
+            spans = self.sds_in_reach * marginal_scales(memory["metric"])
+            learned["reach"] = np.maximum(spans, FIRST_REACH)
+        return learned | {"exploring": phase == "explore"}
 
     @staticmethod
     def _typical_pace(lesson: Lesson) -> float:
@@ -160,6 +165,9 @@ class _MetricLearner(Learner):
 
 
 class WalkLearner(_MetricLearner):
+    # Its metric is the spread of the chains, which the jitter of their starts inflates.
+    sds_in_reach = 2
+
     def window_steps(self, phase: Phase, chains: int) -> int:
         size = self.part.layout.size
         if phase == "explore":

@@ -14,7 +14,7 @@ from jmcmc.kernels import metric as metrics
 from jmcmc.kernels.accept import accept
 from jmcmc.kernels.base import Kernel, State, Tally
 from jmcmc.kernels.checks import check_positive, check_rate
-from jmcmc.kernels.pace import Box, update_pace, within_reach
+from jmcmc.kernels.pace import FIRST_REACH, Box, update_pace, within_reach
 from jmcmc.model.arrays import Array, PyTree, as_array
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -145,6 +145,7 @@ class Hamiltonian(Kernel):
             "metric": metric,
             "step_size": as_array(step_size, "step_size").astype(layout.dtype),
             "exploring": np.False_,
+            "reach": np.full(layout.size, FIRST_REACH, layout.dtype),
         }
 
     def tuned(self, layout: Layout, tuning: PyTree, caches: PyTree) -> Kernel:

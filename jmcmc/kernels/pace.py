@@ -17,7 +17,7 @@ from jmcmc.kernels.base import State
 from jmcmc.model.arrays import Array
 
 _WIDEST = 1e12
-_LEAST_REACH = 2.0
+FIRST_REACH = 2.0
 # A free value this large is seldom the log of anything, and may move by its own size.
 _LARGE_VALUE = 16.0
 
@@ -37,9 +37,11 @@ class Box(NamedTuple):
 
 
 def within_reach(state: State) -> Box:
-    """The reach grows with the chain's own values, and so only as its moves are accepted."""
+    """The reach grows with the chain's own values and with the spread that tuning has seen, and so
+    only as moves are accepted."""
     real = state.position.real
-    reach = jnp.maximum(abs(real) * jnp.minimum(abs(real) / _LARGE_VALUE, 2), _LEAST_REACH)
+    own = abs(real) * jnp.minimum(abs(real) / _LARGE_VALUE, 2)
+    reach = jnp.maximum(own, state.tuning["reach"])
     reach = jnp.where(state.tuning["exploring"], reach, jnp.inf)
     return Box(real - reach, real + reach)
 

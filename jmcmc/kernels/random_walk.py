@@ -14,7 +14,7 @@ from jmcmc.kernels.adaptive import AM, RAM, optimal_acceptance, optimal_scale
 from jmcmc.kernels.base import Kernel, State, Tally, pytree_of
 from jmcmc.kernels.checks import check_positive
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size, update_pace, within_reach
+from jmcmc.kernels.pace import FIRST_REACH, paced_step_size, update_pace, within_reach
 from jmcmc.model.arrays import Array, PyTree, as_arrays
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -79,6 +79,7 @@ class RandomWalk(Kernel):
                 "metric": metrics.identity(form, layout.size, layout.dtype),
                 "step_size": layout.dtype.type(optimal_scale(layout.size)),
                 "exploring": np.False_,
+                "reach": np.full(layout.size, FIRST_REACH, layout.dtype),
             }
         scale = layout.spread(as_arrays(1 if self.scale is None else self.scale, "scale"), "scale")
         if self.covariance is None:

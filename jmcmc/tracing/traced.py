@@ -18,11 +18,9 @@ from jmcmc.tracing import jaxprs
 from jmcmc.tracing.cache import Recent
 from jmcmc.tracing.constants import with_own_constants
 from jmcmc.tracing.fingerprint import Fingerprint, fingerprint
+from jmcmc.tracing.freshness import fresh_jaxpr
 from jmcmc.tracing.settings import program_settings
 
-# JAX remembers the traces of jitted functions and of loops' bodies, with the globals that they
-# read at the time. Under a new value of this context it remembers none.
-_generation = jax.make_user_context(None)
 _batched: Recent[Callable[..., Any]] = Recent()
 
 
@@ -94,10 +92,7 @@ def trace_with(function: Callable[..., Any], given: Any, *arguments: Any) -> Tra
     results = []
 
     def make_jaxpr() -> Any:
-        with _generation(object()):
-            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
-                *jax.tree.map(_abstract, (given, *arguments))
-            )
+        closed, result = fresh_jaxpr(function, *jax.tree.map(_abstract, (given, *arguments)))
         results.append(result)
         return closed
 

@@ -33,7 +33,7 @@ def test_no_proposal_flies_off(kernel):
         arguments = {"kernel": kernel, "chains": 16, "draws": 20, "seed": 0}
         run = jmcmc.sample(watched, 0.0, data=np.array(levels_off), **arguments)
         assert run.converged
-        # Starts lie within 2 of 0, and the reach is 2.
+        # Starts lie within 2 of 0, and the reach begins at 2.
         assert len(SEEN) > 1000
         assert np.max(np.abs(SEEN)) < 6
 
