@@ -24,9 +24,12 @@ def work_named(name, root):
     import jax
 
     import jmcmc
-    from benchmarks import posteriors, random_walk
+    from benchmarks import posteriors
 
     if name not in posteriors.NAMES:
+        # Only here, since importing BlackJAX would spare a posterior some of its own imports.
+        from benchmarks import random_walk
+
         walk = random_walk.with_jmcmc(random_walk.works()[int(name)])
         return lambda seed: walk()
     jax.config.update("jax_enable_x64", True)

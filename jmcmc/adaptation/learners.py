@@ -223,8 +223,7 @@ class GradientLearner(_MetricLearner):
         if lesson.phase != "polish":
             memory = self._reshaped(memory, lesson)
         # Chains that are still far out must fall faster than any in the bulk.
-        gradient = lesson.observed["gradient"][-1, :, :_MOST_FORCES].T.astype(np.float64)
-        force = np.nan_to_num(abs(colour_transposed(memory["metric"], gradient))).max()
+        force = _largest_force(memory["metric"], lesson.observed["gradient"][-1, :, :_MOST_FORCES])
         return memory | {"top_speed": max(_LEAST_TOP_SPEED, 3 * force)}
 
     def _reshaped(self, memory: Memory, lesson: Lesson) -> Memory:
@@ -308,11 +307,21 @@ class StrandedLearner(GradientLearner):
     def init(self) -> Memory:
         return {}
 
+    def flies_off(self, observed: dict[str, np.ndarray]) -> bool:
+        tuning = self._initial()
+        kick = tuning["step_size"] / 2 * _largest_force(tuning["metric"], observed["gradient"])
+        return bool(kick > _LEAST_TOP_SPEED)
+
     def begin_tuning(self) -> Memory:
         return super().init()
 
     def learned(self, memory: Memory, phase: Phase) -> dict[str, Any]:
         return super().learned(memory, phase) if memory else {}
+
+
+def _largest_force(metric: PyTree, gradient: np.ndarray) -> float:
+    """In whitened units, among ``(value, chain)`` gradients."""
+    return float(np.nan_to_num(abs(colour_transposed(metric, gradient.T.astype(np.float64)))).max())
 
 
 def _needed_target(lesson: Lesson) -> float:

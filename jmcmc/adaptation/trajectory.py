@@ -5,11 +5,8 @@ and Adam has only that multiple to learn. It climbs the squared jump of the squa
 over the root of the length: a draw has costs of its own, besides its gradients.
 """
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jmcmc.adaptation.points import centred, leading_directions, row_weights
@@ -18,6 +15,8 @@ from jmcmc.kernels import metric as metrics
 from jmcmc.kernels.hmc import UNIT_LENGTH
 
 _LOG_MULTIPLES = (np.log(0.01), np.log(4.0))
+# Adam, with no momentum. The large epsilon makes a slope that is within its noise move little.
+_LEARNING_RATE, _DECAY, _EPSILON = 0.2, 0.9, 1.0
 
 
 class Trajectory(NamedTuple):
@@ -27,6 +26,7 @@ class Trajectory(NamedTuple):
     direction: np.ndarray
     spread: float
     log_multiple: float
+    # Empty, or Adam's number of steps, last slope and mean square of slopes.
     adam: list[np.ndarray]
 
     @classmethod
@@ -61,27 +61,12 @@ class Trajectory(NamedTuple):
         size, slope = jump.sum((0, 2), np.float64, where=np.isfinite(jump).all(1, keepdims=True))
         if not size > 0:
             return self
-        initial, ascend = compiled_adam()
-        change, adam = ascend(np.float32(np.clip(slope / size - 0.5, -2, 2)), self.adam or initial)
-        return self._moved(float(change))._replace(adam=[np.asarray(leaf) for leaf in adam])
+        # In NumPy, since importing and compiling an optimiser takes a fifth of a small run.
+        slope = np.clip(slope / size - 0.5, -2, 2)
+        count, _, square = self.adam or (0, 0, 0)
+        count, square = count + 1, _DECAY * square + (1 - _DECAY) * slope**2
+        change = _LEARNING_RATE * slope / (np.sqrt(square / (1 - _DECAY**count)) + _EPSILON)
+        return self._moved(change)._replace(adam=[np.asarray(x) for x in (count, slope, square)])
 
     def _moved(self, change: float) -> "Trajectory":
         return self._replace(log_multiple=np.clip(self.log_multiple + change, *_LOG_MULTIPLES))
-
-
-@cache
-def compiled_adam() -> tuple[list[np.ndarray], Callable[..., Any]]:
-    """The initial state, and the ascent. optax is slow to import, so it waits till now."""
-    import optax
-
-    # The large eps makes a gradient that is within its noise move the length little.
-    optimiser = optax.adam(0.2, b1=0.0, b2=0.9, eps=1.0)
-    shapes, structure = jax.tree.flatten(jax.eval_shape(optimiser.init, np.float32(0)))
-
-    def ascend(gradient: Any, state: list[Any]) -> tuple[Any, list[Any]]:
-        change, after = optimiser.update(-gradient, jax.tree.unflatten(structure, state))
-        pairs = zip(jax.tree.leaves(after), state, strict=True)
-        return change, [new.astype(old.dtype) for new, old in pairs]
-
-    initial = [np.zeros(shape.shape, shape.dtype) for shape in shapes]
-    return initial, jax.jit(ascend).lower(np.float32(0), initial).compile()

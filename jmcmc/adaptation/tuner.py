@@ -15,11 +15,9 @@ from jmcmc.adaptation.learners import (
     StrandedLearner,
     learner_for,
 )
-from jmcmc.adaptation.trajectory import compiled_adam
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.layout import Layout
-from jmcmc.runners.placement import in_background
 from jmcmc.runners.window import Window
 
 # Shares of the allowed steps by which exploring, restarts and changes of the metric must end.
@@ -64,16 +62,16 @@ class Tuner:
     def is_tuning(self) -> bool:
         return self.state.phase != "frozen"
 
+    def would_fly_off(self, observed: list[dict[str, np.ndarray]]) -> bool:
+        """Whether a given step size would throw some chain from its start, as records show it."""
+        pairs = zip(self._learners, observed, strict=True)
+        return any(isinstance(one, StrandedLearner) and one.flies_off(own) for one, own in pairs)
+
     def has_stranded_chains(self, window: Window) -> bool:
         """Whether a gradient kernel with a given step size left some chain where it was."""
         parts = [one.part for one in self._learners if isinstance(one, StrandedLearner)]
         still = window.real == window.real[:1]
         return len(still) > 1 and any(still[:, part.columns].all((0, 1)).any() for part in parts)
-
-    def warm_up(self) -> None:
-        """Compile what updates will need, while the caller waits for its own programs."""
-        if any("trajectory" in memory for memory in self.state.memories):
-            in_background(compiled_adam)
 
     def begin(self, least: int, most: int, explore: bool = True) -> None:
         """Begin a round, which ends once the tuning has settled and ``least`` steps are done."""
@@ -85,6 +83,8 @@ class Tuner:
 
     def free_stranded(self, most: int) -> None:
         """Begin a round in which such kernels take settings that suit where the chains are."""
+        if most <= 0:
+            return
         for index, learner in enumerate(self._learners):
             if isinstance(learner, StrandedLearner):
                 self.state.memories[index] = learner.begin_tuning()

@@ -120,12 +120,17 @@ class Schedule:
                 self.tuner.freeze()
                 state.end, state.converged, state.objection = state.step, False, runaway
             return sources
-        if state.end is None and self._is_stranded(window):
+        if self._is_stranded(window) and self.free_stranded():
             state.looks += 1
-            self.tuner.free_stranded(self._left() // 3)
         elif state.end is None:
             self._judge(window)
         return None
+
+    def free_stranded(self) -> bool:
+        """Under a rule, begin tuning the kernels whose settings are given; say whether it began."""
+        if self.state.end is None:
+            self.tuner.free_stranded(self._left() // 3)
+        return self.state.end is None and self.tuner.is_tuning
 
     def runaway(self) -> str:
         """The objection to values whose scale has no bound, for which more steps are no cure."""

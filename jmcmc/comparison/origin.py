@@ -72,7 +72,9 @@ class Origin:
         return self._checked(listed_starts(self.init))
 
     def _checked(self, starts: Starts) -> Point:
-        return launch(self.prepared.setup, starts, range(len(starts.origins)), _NO_SEED, self._look)
+        chains = range(len(starts.origins))
+        points: Point = launch(self.prepared.setup, starts, chains, _NO_SEED, self._look)["point"]
+        return points
 
     def _look(self, points: Point) -> PyTree:
         setup = self.prepared.setup

@@ -42,7 +42,6 @@ class Job:
         self.ensemble = Ensemble(
             prepared.setup, problem.point_shapes, shared, self.hosts.own, words, devices
         )
-        self.schedule.tuner.warm_up()
         record, chains = self.ensemble.program.record, self.ensemble.size
         kind = Store if request.keep == "draws" else SummaryStore
         self.kept = kind(Presenter(prepared, record, extras=True), hosts)
@@ -131,10 +130,16 @@ class Job:
 
     def _start(self) -> None:
         ensemble, problem = self.ensemble.fork(), self.problem
-        launch(
+        records = launch(
             problem.prepared.setup, problem.starts, ensemble.chains, ensemble.words, ensemble.start
         )
         self.ensemble, self.is_started = ensemble, True
+        # The scatter is ours, so it must not throw the user's kernel to where a solver hangs.
+        steep = bool(problem.starts.jitter) and self.schedule.tuner.would_fly_off(
+            records["observed"]
+        )
+        if any(self.hosts.exchange(steep)) and self.schedule.free_stranded():
+            self.share_tuning()
         # Starts that had to be drawn again say nothing about the draws.
         self.tuning_tally = self.burn_in_tally = ensemble.tally
 
@@ -185,12 +190,14 @@ class Job:
             own = schedule if schedule.tuner.is_tuning else schedule.fork()
             return own.observe(dataclasses.replace(window, **everyone)), own.state, own.tuner.state
 
+        was_tuning = schedule.tuner.is_tuning
         sources, schedule.state, schedule.tuner.state = self.hosts.from_first(observe)
         if sources is not None:
             own = sources[ensemble.chains.start : ensemble.chains.stop]
             states = self.hosts.gather(ensemble.states)
             ensemble.states = jax.tree.map(lambda array: array[..., own], states)
-        self.share_tuning()
+        if was_tuning or schedule.tuner.is_tuning:
+            self.share_tuning()
 
     def _sample(self) -> None:
         kept, evidence, thin = self.kept, self.evidence.draft(), self.request.thin

@@ -82,20 +82,6 @@ def leapfrog(
     return Phase(real, momentum + 0.5 * step_size * force, logdensity, gradient, force)
 
 
-def judge_cut(start: Phase, end: Phase, was_cut: Array) -> tuple[Phase, Array]:
-    """The end of a trajectory that may have been held at the edge of its reach.
-
-    That spoils its energy, and accepting it as usual would cool chains into a funnel's neck. So it
-    is refused, unless the ground was flat, or it climbed further than any chain in the bulk can.
-    Such a climb is judged by its density alone, and flagged.
-    """
-    climbed = was_cut & (end.logdensity - start.logdensity > 100 + 10 * start.real.size)
-    refused = was_cut & ~climbed & ~(abs(energy_error(start, end)) < 0.1)
-    momentum = jnp.where(climbed, start.momentum, end.momentum)
-    logdensity = jnp.where(refused, -jnp.inf, end.logdensity)
-    return end._replace(momentum=momentum, logdensity=logdensity), climbed
-
-
 def energy_error(start: Phase, end: Phase) -> Array:
     """Like terms are subtracted first, which keeps precision when the density is large."""
     return (start.logdensity - end.logdensity) + (end.kinetic - start.kinetic)
@@ -104,6 +90,19 @@ def energy_error(start: Phase, end: Phase) -> Array:
 def is_divergent(start: Phase, end: Phase) -> Array:
     """Leaving the support is an ordinary rejection, not a failure of the integrator."""
     return jnp.isfinite(end.logdensity) & ~(energy_error(start, end) < DIVERGENCE)
+
+
+def error_after_cut(start: Phase, end: Phase, was_cut: Array) -> tuple[Array, Array]:
+    """The energy error of a trajectory that may have been held at the edge of its reach.
+
+    That spoils its energy, and accepting it as usual would cool chains into a funnel's neck. So its
+    error is infinite, unless the ground was flat, or it climbed further than any chain in the bulk
+    can. Such a climb is judged by its density alone, and flagged.
+    """
+    error, rise = energy_error(start, end), end.logdensity - start.logdensity
+    climbed = was_cut & (rise > 100 + 10 * start.real.size)
+    refused = was_cut & ~(abs(error) < 0.1)
+    return jnp.where(climbed, -rise, jnp.where(refused, jnp.inf, error)), climbed
 
 
 class Hamiltonian(Kernel):
@@ -183,16 +182,16 @@ class Hamiltonian(Kernel):
         start: Phase,
         end: Phase,
         log_uniform: Array,
-        was_cut: Array = False,
+        was_cut: Array = np.False_,
         **stats: Array,
     ) -> tuple[State, Tally]:
         """Accept or reject the end of a trajectory; ``stats`` describes the trajectory."""
-        end, climbed = judge_cut(start, end, was_cut)
-        stats["diverging"] = is_divergent(start, end)
+        error, climbed = error_after_cut(start, end, was_cut)
+        stats["diverging"] = is_divergent(start, end) & ~was_cut
         outside = ~jnp.isfinite(end.logdensity) & ~stats["diverging"]
         state = state._replace(cache=state.cache | {"outside": outside})
         stayed, moved = (at_phase(state, phase, stats) for phase in (start, end))
-        state, tally = accept(stayed, moved, -energy_error(start, end), log_uniform)
+        state, tally = accept(stayed, moved, -error, log_uniform)
         # What follows a divergence says nothing about the user's density.
         invalid = jnp.where(outside, tally.invalid, 0)
         return self.paced(state, climbed), Tally(stats["n_steps"], stats["n_steps"], invalid)

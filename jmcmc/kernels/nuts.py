@@ -15,9 +15,8 @@ from jmcmc.kernels.hamiltonian import (
     Limits,
     Phase,
     at_phase,
-    energy_error,
+    error_after_cut,
     is_divergent,
-    judge_cut,
     launch,
     leapfrog,
 )
@@ -156,8 +155,7 @@ def _grow(target: Target, state: State, tree: Tree) -> Tree:
     limits = Limits.of(state)
     edge = leapfrog(target, state.tuning["metric"], step_size, tree.edge, limits)
     was_cut = limits.have_cut(edge)
-    edge, climbed = judge_cut(tree.start, edge, was_cut)
-    error = energy_error(tree.start, edge)
+    error, climbed = error_after_cut(tree.start, edge, was_cut)
     usable = jnp.isfinite(edge.logdensity) & (error < DIVERGENCE)
     log_weight = jnp.where(usable, -error, -jnp.inf)
 
@@ -183,8 +181,8 @@ def _grow(target: Target, state: State, tree: Tree) -> Tree:
         leaf=tree.leaf + 1,
         steps=tree.steps + 1,
         acceptance_sum=tree.acceptance_sum + jnp.exp(jnp.minimum(log_weight, 0)),
-        diverging=is_divergent(tree.start, edge),
-        outside=~jnp.isfinite(edge.logdensity),
+        diverging=is_divergent(tree.start, edge) & ~was_cut,
+        outside=~jnp.isfinite(edge.logdensity) | (was_cut & ~usable),
         invalid=~(edge.logdensity < jnp.inf),
         stopped=dropped,
         climbed=tree.climbed | climbed,

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jmcmc.errors import whole_number
 from jmcmc.kernels.base import Kernel, Tally
@@ -85,7 +84,7 @@ def run_chains(
         final, kept, _ = advance(stepper, states, keys, span, draws)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (final, kept))
 
-    span = Span(np.uint32(0), np.int32(steps), np.int32(burn_in + thin), np.int32(thin))
+    span = Span.of(0, steps, burn_in + thin, thin)
     # A derivative around this call would run rules that the key leaves out.
     shares = not (is_traced((step.constants, states)) and has_derivative_rules(graph.jaxpr))
     requests = tuple(jax.tree.leaves(noise))

@@ -50,6 +50,12 @@ class Span(NamedTuple):
     thin: Any
     phase: Any = np.uint32(0)
 
+    @classmethod
+    def of(cls, first: int, steps: int, due: int, thin: int, phase: int = 0) -> "Span":
+        return cls(
+            np.uint32(first), np.int32(steps), np.int32(due), np.int32(thin), np.uint32(phase)
+        )
+
 
 class Carry(NamedTuple):
     states: PyTree

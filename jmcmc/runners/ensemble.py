@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jmcmc.model.arrays import Array, PyTree
+from jmcmc.runners.core import Span
 from jmcmc.runners.placement import Placement, cores, for_each, place
 from jmcmc.runners.program import Process, program_for
 from jmcmc.runners.stopping import Stopped, result_of, stop_request, stoppable
@@ -53,7 +54,7 @@ class Ensemble:
         self._keys: tuple[int, list[Array]] = (-1, [])
         self._constants = _on_devices(shared[1], self.placement)
         self.tune(shared[0])
-        self._phase = jitter_phase(words).view(np.int32)
+        self._phase = jitter_phase(words)
         self.step = 0
         self.round_steps = _FIRST_ROUND
         self._host_calls = process.host_calls
@@ -105,7 +106,7 @@ class Ensemble:
         steps = min(most, self.round_steps, EPOCH_STEPS - first)
         keys = self._keys_of(epoch)
         spans = _spans(first, steps, due if sink else steps + 1, thin, self.program.capacity)
-        spans = [(np.append(span, self._phase), count) for span, count in spans]
+        spans = [(span._replace(phase=self._phase), count) for span, count in spans]
         blocks, totals, shared = list(self._blocks), self.tally.copy(), self._shared
 
         def run(index: int, check: Callable[[], None]) -> None:
@@ -185,13 +186,13 @@ def _trimmed(records: PyTree, count: int, width: int) -> PyTree:
     return jax.tree.map(lambda array: np.asarray(array)[:count, ..., :width], records)
 
 
-def _spans(first: int, steps: int, due: int, thin: int, capacity: int) -> list[tuple[Array, int]]:
+def _spans(first: int, steps: int, due: int, thin: int, capacity: int) -> list[tuple[Span, int]]:
     """Cut a round into calls, each with the number of records that it yields."""
     spans = []
     due, thin = min(due, steps + 1), min(thin, steps + 1)
     while steps:
         length = min(steps, due + (capacity - 1) * thin)
         count = max((length - due) // thin + 1, 0)
-        spans.append((np.array([first, length, due, thin], np.int32), count))
+        spans.append((Span.of(first, length, due, thin), count))
         first, steps, due = first + length, steps - length, due + count * thin - length
     return spans

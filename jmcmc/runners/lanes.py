@@ -27,6 +27,8 @@ _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "clamp"),
     *("and", "or", "xor", "shift_left", "shift_right_logical"),
     *("eq", "ne", "lt", "le", "gt", "ge", "select_n"),
+    *("neg", "abs", "sign", "not", "is_finite", "round", "integer_pow", "square", "sqrt"),
+    *("exp", "log", "log1p", "expm1", "logistic", "tanh", "sin", "cos", "lgamma"),
 }
 # These name their axes from the front, so one more at the back changes nothing.
 _BY_AXIS = {

@@ -18,10 +18,10 @@ _ATTEMPTS = 60
 
 def launch(
     setup: Setup, starts: Starts, chains: range, words: Array, start: Callable[[Point], PyTree]
-) -> Point:
-    """Start the chains with these numbers, and return their points with the chain axis last.
+) -> PyTree:
+    """Start the chains with these numbers, and return their records, with the chain axis last.
 
-    ``start`` takes such points and returns the records that ``Setup.record`` makes of them.
+    ``start`` takes their points and returns the records that ``Setup.record`` makes of them.
     """
     layout = setup.layout
     _check_values(layout, starts.positions)
@@ -46,7 +46,7 @@ def launch(
         steep = _bad_gradients(setup, records)
         bad = ~np.isfinite(records["logdensity"]) | steep.any(0)
         if not bad.any():
-            return jax.tree.map(np.transpose, point)
+            return records
     raise _refusal(layout, point, chains, records["logdensity"], steep)
 
 

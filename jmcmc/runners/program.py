@@ -68,9 +68,7 @@ def program_for(process: Process, placement: Placement, inputs: PyTree, shared: 
 def chunk_function(
     process: Process, capacity: int, lanes: Lanes = "chains", packing: Packing | None = None
 ) -> Callable[..., PyTree]:
-    def chunk(states: PyTree, keys: Array, shared: PyTree, span: Array) -> PyTree:
-        first, steps, due, thin, phase = span
-        span = Span(first.astype(jnp.uint32), steps, due, thin, phase.astype(jnp.uint32))
+    def chunk(states: PyTree, keys: Array, shared: PyTree, span: Span) -> PyTree:
         stepper = plain = process.stepper(shared)
         if packing is not None:
             stepper = replace(plain, record=lambda state: packing.pack(plain.record(state)))
@@ -148,7 +146,8 @@ def _compile(process: Process, placement: Placement, inputs: PyTree, shared: PyT
     capacity = max(budget // max(values, 1), 4)
     packing = Packing.of(record)
     chunk = chunk_function(process, capacity, lanes, packing)
-    keys, span = placed((2, placement.width), np.uint32), placed((5,), np.int32, split=False)
+    keys = placed((2, placement.width), np.uint32)
+    span = jax.tree.map(lambda one: placed((), one.dtype, split=False), Span.of(0, 0, 0, 0))
     running = (block(state), keys, shared, span)
     traced = trace(chunk, lambda: jax.eval_shape(chunk, *running), *running)
     compiled_chunk = _compile_soon(traced, options_for)

@@ -63,7 +63,9 @@ class Setup:
     def programs(self) -> Recent[Any]:
         """Shared with every setup that differs only in its constants and numeric settings."""
         key: Hashable = tuple(traced.graph.key for traced in self._traces.values())
-        if self.traced_kernel is None:
+        if self.traced_kernel:
+            key = key, *jax.tree.leaves(self.kernel.noise(self.layout))
+        else:
             settings, structure = jax.tree.flatten(self.kernel)
             key = key, structure, tuple(np.asarray(setting).dtype for setting in settings)
         return _programs.get((self.model.key, key), lambda: Recent(8))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -20,7 +21,12 @@ _users_promotion: ContextVar[tuple[str, str] | None] = ContextVar("promotion", d
 def program_settings() -> tuple[tuple[str, str], ...]:
     """Every setting in force that might change a program."""
     values = jax.config.values.items()
-    return tuple((name, repr(value)) for name, value in values if not _REPORTING.search(name))
+    return tuple((name, repr(value)) for name, value in values if _may_matter(name))
+
+
+@cache
+def _may_matter(name: str) -> bool:
+    return not _REPORTING.search(name)
 
 
 @contextmanager

@@ -38,6 +38,14 @@ def test_no_proposal_flies_off(kernel):
         assert np.max(np.abs(SEEN)) < 6
 
 
+def test_a_reused_kernel_does_not_fly_off_either():
+    arguments = {"data": np.array(True), "chains": 16, "draws": 20, "seed": 0}
+    tuned = jmcmc.sample(watched, 0.0, **arguments).kernel
+    SEEN.clear()
+    assert jmcmc.sample(watched, 0.0, kernel=tuned, **arguments).converged
+    assert np.max(np.abs(SEEN)) < 6
+
+
 def scaled(x, data):
     return -jnp.sum(((x - data[0]) / data[1]) ** 2) / 2
 

@@ -95,6 +95,9 @@ _CHANGES = {
             scan="random",
         ),
     },
+    "given-steps": {
+        "kernel": jmcmc.Gibbs({"x": jmcmc.HMC(0.5, 3, metric=1.0), "s": jmcmc.MALA(1.2)})
+    },
     "mixture": {"kernel": jmcmc.Mixture([jmcmc.RandomWalk(), jmcmc.HMC()], [0.7, 0.3])},
     "summary": {"kernel": jmcmc.RandomWalk(), "keep": "summary", "derived": derived},
     "saved-burn-in": {"save_burn_in": True, "derived": derived, "log_likelihood": pointwise},
@@ -107,6 +110,21 @@ _CHANGES = {
     "float64": {},
 }
 CASES = list(_CHANGES)
+
+
+def offset(x, days):
+    return -((100 * (days - 2459000) - x[:, None]) ** 2).sum(1) / 2
+
+
+# ``rounded.tar.xz`` is the checkpoint of this call, from when a black box got its data in float32.
+ROUNDED = {
+    "logdensity": jmcmc.black_box(offset, vectorized=True),
+    "init": 0.0,
+    "data": 2459000 + np.array([0.10, 0.11, 0.15]),
+    "chains": 16,
+    "draws": 6,
+    "seed": 1,
+}
 
 
 def arguments(case):

@@ -13,7 +13,8 @@ from tests.checkpoint import cases
 from tests.checkpoint.write_cases import FINISHED_DRAWS, arrays_of, stages
 from tests.job.runs import sample
 
-ARCHIVES = sorted(Path(__file__).parent.glob("stored/*/cases/*.tar.xz"))
+STORED = Path(__file__).parent / "stored"
+ARCHIVES = sorted(STORED.glob("*/cases*/*.tar.xz"))
 # One false alarm in a thousand runs of this file, with 15 degrees of freedom at the least.
 MOST_ERRORS = 6
 
@@ -22,7 +23,7 @@ def case_of(archive):
     return archive.name.removesuffix(".tar.xz")
 
 
-@pytest.fixture(params=ARCHIVES, ids=lambda path: f"{path.parents[1].name}-{case_of(path)}")
+@pytest.fixture(params=ARCHIVES, ids=lambda path: "/".join(path.parts[-3:]))
 def case(request, tmp_path):
     """The name of a case, whose files are in ``tmp_path``."""
     with tarfile.open(request.param) as archive:
@@ -50,8 +51,20 @@ def assert_right_posterior(run):
 
 
 def test_every_case_is_stored_in_the_first_format():
-    first = [case_of(path) for path in ARCHIVES if path.parents[1].name == "format-1"]
+    first = [case_of(path) for path in ARCHIVES if path.match("format-1/cases/*")]
     assert sorted(first) == sorted(cases.CASES)
+
+
+def test_a_black_box_that_was_given_rounded_data_goes_on_with_it(tmp_path):
+    with tarfile.open(STORED / "format-1" / "rounded.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    run = sample(cases.ROUNDED, draws=300, checkpoint=tmp_path)
+    assert run.warnings[0].startswith("float32 cannot hold data")
+    row = run.summary().loc["x"]
+    # float32 rounds the three days to 0, 0 and 0.25 past 2459000.
+    assert abs(row["mean"] - 25 / 3) < MOST_ERRORS * row["mcse"]
+    with pytest.raises(ValueError, match="different run"):
+        sample(cases.ROUNDED, data=cases.ROUNDED["data"] + 1, checkpoint=tmp_path)
 
 
 def test_stored_draws_open_whole(case, tmp_path):

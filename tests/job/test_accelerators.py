@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jmcmc
 from jmcmc.job.problem import pose
 from jmcmc.runners import ensemble, placement
+from jmcmc.runners.core import Span
 from jmcmc.runners.program import chunk_function
 from tests.job.runs import WALK, normal, sample
 from tests.kernels.battery import KERNELS
@@ -27,7 +28,7 @@ def lowered(logdensity, init, kernel, **arguments):
     )
     state, _ = jax.eval_shape(setup.start, problem.point_shapes, shared)
     states = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, CHAINS), a.dtype), state)
-    keys, span = np.zeros((2, CHAINS), np.uint32), np.zeros(5, np.int32)
+    keys, span = np.zeros((2, CHAINS), np.uint32), Span.of(0, 0, 0, 0)
     export = jax.export.export(jax.jit(chunk_function(setup, 4)), platforms=["cuda", "tpu"])
     return export(states, keys, shared, span).mlir_module()
 
