@@ -24,4 +24,5 @@ def compiling_nothing(but=()):
     jax.jit(lambda x: x + 1)(np.float32(0))
     assert len(_compiled) == before + 1, "compilations are no longer seen"
     yield
-    assert {event["fun_name"] for event in _compiled[before + 1 :]} <= {f"jit({n})" for n in but}
+    names = {event["fun_name"] for event in _compiled[before + 1 :]}
+    assert names <= {f"jit({name})" for name in but}, f"{names} compiled"

@@ -58,6 +58,9 @@ class Data:
         for number, leaf in enumerate(leaves):
             if traced.graph.reads[number]:
                 self._check(leaf, as_float32=traced.graph.reads_as_float32(number))
+        for leaf in self._leaves:
+            if leaf.array is None:
+                self.losses |= losses.among_constants(leaf.given, traced.own_constants, leaf.name)
         return traced
 
     def narrowed(self) -> PyTree:

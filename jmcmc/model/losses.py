@@ -68,26 +68,26 @@ def rounding(name: str, given: Any, held: np.ndarray) -> Loss | None:
     )
 
 
-def among_constants(function: Any, constants: list[Any]) -> dict[str, Loss]:
-    """Losses of the arrays that a function closes over, or is a partial of.
+def among_constants(holder: Any, constants: list[Any], name: str = "") -> dict[str, Loss]:
+    """Losses of the arrays that a function closes over, or that any other object holds.
 
     The search only names what to warn of: an array counts if the trace holds its very values.
     """
     arrays = [constant for constant in constants if isinstance(constant, np.ndarray)]
     found = {}
-    for name, value in _arrays_in_reach(function) if arrays else ():
+    for label, value in _arrays_in_reach(name, holder) if arrays else ():
         given = np.asarray(value)
         for held in (array for array in arrays if array.size == given.size > 1):
-            loss = rounding(name, given, held.reshape(given.shape))
+            loss = rounding(label, given, held.reshape(given.shape))
             if _hidden(value):
                 loss = Loss(
-                    f"{name} is a masked array, and JAX was given the {_hidden(value):,} values "
+                    f"{label} is a masked array, and JAX was given the {_hidden(value):,} values "
                     "under its mask. Unless the model leaves them out itself, the draws are wrong. "
                     "Use .compressed(), or .filled(0) with the mask."
                 )
             with np.errstate(all="ignore"):
                 if loss and np.array_equal(given.astype(held.dtype).ravel(), held.ravel(), True):
-                    found[name] = loss
+                    found[label] = loss
     return found
 
 
@@ -96,8 +96,8 @@ def _hidden(value: Any) -> int:
     return int(np.sum(getattr(value, "mask", 0))) if isinstance(value, np.ndarray) else 0
 
 
-def _arrays_in_reach(function: Any) -> Iterator[tuple[str, Any]]:
-    queue, seen = list(_members("", function)), {id(function)}
+def _arrays_in_reach(root: str, holder: Any) -> Iterator[tuple[str, Any]]:
+    queue, seen = list(_members(root, holder)), {id(holder)}
     # The queue grows as it is read, so the nearest names come first.
     for _, (name, value) in zip(range(_MOST_SEARCHED), queue, strict=False):
         if id(value) in seen:
@@ -128,9 +128,9 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         for free, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # the cell is still empty
                 yield free, cell.cell_contents
-        yield from (
-            (key, value.__globals__[key]) for key in code.co_names if key in value.__globals__
-        )
+        inner = (constant for constant in code.co_consts if inspect.iscode(constant))
+        names = [name for own in (code, *inner) for name in own.co_names]
+        yield from ((key, value.__globals__[key]) for key in names if key in value.__globals__)
     elif isinstance(value, Mapping | list | tuple):
         items = value.items() if isinstance(value, Mapping) else enumerate(value)
         for _, (key, item) in zip(range(64), items, strict=False):

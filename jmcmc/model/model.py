@@ -56,8 +56,11 @@ class Model:
                 if not may_lack_gradient:
                     raise _no_gradient(error) from error
         traced = data.trace(_extras(extras), layout.shapes()) if extras else None
-        closed_over = density.constants[: len(density.graph.jaxpr.constvars)]
-        found = {} if host_calls.calls else losses.among_constants(logdensity, closed_over)
+        found = (
+            {}
+            if isinstance(logdensity, BlackBox)
+            else losses.among_constants(logdensity, density.own_constants)
+        )
         return cls(layout, data, density, gradient, traced, host_calls, found)
 
     @property

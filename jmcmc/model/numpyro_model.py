@@ -113,9 +113,8 @@ class NumPyroModel:
         return self.constraints | {name: Linked(link, name) for name in link.free_shapes}
 
     def note_losses(self, model: Model) -> None:
-        model.closure_losses.clear()
         model.closure_losses.update(
-            losses.among_constants(self._program(), model.density.constants)
+            losses.among_constants(self._program(), model.density.own_constants)
         )
         if self._arguments.doubt:
             model.closure_losses["the arguments"] = losses.Loss(self._arguments.doubt)

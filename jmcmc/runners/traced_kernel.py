@@ -12,6 +12,7 @@ from jmcmc.kernels.base import Kernel, State, Tally
 from jmcmc.kernels.composite import Composite
 from jmcmc.kernels.hastings import UserDrawn
 from jmcmc.kernels.noise import noise_shapes
+from jmcmc.model import losses
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.layout import Point
 from jmcmc.model.model import Model
@@ -51,9 +52,9 @@ class TracedKernel(Kernel):
         tuning = kernel.initial_tuning(layout)
         start = traced("start", layout.point_shapes(), tuning)
         state = start.graph.result[0]._replace(tuning=tuning)
-        return cls(
-            {"start": start, "step": traced("advance", state, noise_shapes(kernel.noise(layout)))}
-        )
+        step = traced("advance", state, noise_shapes(kernel.noise(layout)))
+        model.closure_losses.update(losses.among_constants(kernel, step.own_constants, "kernel"))
+        return cls({"start": start, "step": step})
 
     def given(self, constants: dict[str, PyTree]) -> "TracedKernel":
         return replace(self, constants=constants)

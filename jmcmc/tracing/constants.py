@@ -4,6 +4,9 @@ A trace holds views of the user's NumPy arrays, which later edits would change. 
 an array to 32 bits, it also remembers the result for as long as anyone holds it, and hands that
 to every later trace even if the array has been edited since. So jmcmc holds no such result, and
 where someone else does, it reads the user's array again.
+
+JAX's own memory of a loop's body is such a holder, and nothing short of clearing its caches makes
+it let go. That is done only when it holds much, or the precision has changed.
 """
 
 import gc
@@ -17,12 +20,26 @@ from jax.extend.core import Literal
 
 from jmcmc.tracing.jaxprs import bind, is_jaxpr, opened
 
+_MOST_HELD_BYTES = 2**28
+
+# The constants of earlier traces that something still holds, for each setting of jax_enable_x64.
+_held: dict[bool, weakref.WeakValueDictionary[int, np.ndarray]] = {
+    wide: weakref.WeakValueDictionary() for wide in (False, True)
+}
+
 
 def with_own_constants(make_jaxpr: Callable[[], Any]) -> Any:
     """``make_jaxpr`` is called here, so that no caller's frame keeps the original alive."""
-    copier = _Copier()
+    wide, copier = jax.config.jax_enable_x64, _Copier()
+    sizes = sorted(array.nbytes for array in _held[wide].values())
+    # The largest is likely to be the array in use, and would only come back.
+    if len(_held[not wide]) or sum(sizes[:-1]) > _MOST_HELD_BYTES:
+        jax.clear_caches()
+        for arrays in _held.values():
+            arrays.clear()
     closed = copier.jaxpr(make_jaxpr())
     copier.refresh_remembered()
+    _held[wide].update((id(array), array) for array in copier.still_held())
     if not any(map(_holds_constants, opened(closed).eqns)):
         return closed
     # A jitted function keeps its constants inside, where new values would need a new program.
@@ -40,6 +57,11 @@ class _Copier:
         if id(jaxpr) not in self._jaxprs:
             self._jaxprs[id(jaxpr)] = self._rebuilt(jaxpr)
         return self._jaxprs[id(jaxpr)]
+
+    def still_held(self) -> list[np.ndarray]:
+        """JAX's forms of the user's arrays, which are of a class of their own."""
+        arrays = (reference() for reference, _ in self._arrays.values())
+        return [array for array in arrays if array is not None and type(array) is not np.ndarray]
 
     def refresh_remembered(self) -> None:
         """Call it once the original jaxpr is gone, so that what lives on is held by others."""
@@ -99,7 +121,7 @@ def _mapped(function: Callable[[Any], Any], items: Any) -> Any:
 
 
 def _may_be_stale(held: np.ndarray | None) -> bool:
-    """JAX has one weak reference to it, and we another. A view of the user's array is current."""
+    """JAX refers weakly to a form that it remembers. A view of the user's own array is current."""
     if held is None or weakref.getweakrefcount(held) < 2:
         return False
     return not weakref.getweakrefcount(held.base)

@@ -75,6 +75,11 @@ class Traced:
     def __call__(self, *arguments: Any) -> Any:
         return self.graph(self.constants, *arguments)
 
+    @property
+    def own_constants(self) -> list[Any]:
+        """Those that the function came by itself, and was not given."""
+        return self.constants[: len(self.graph.jaxpr.constvars)]
+
     def batched(self, rows: Any) -> Any:
         """The function of one argument, compiled, at each row of a leading axis."""
         graph = self.graph

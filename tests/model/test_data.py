@@ -3,6 +3,7 @@
 import threading
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -94,6 +95,14 @@ def test_digits_that_float32_loses_are_named(logdensity, data, name):
     assert warning.startswith(f"float32 cannot hold {name}:")
     assert "float64" in warning
     assert run.converged is False
+
+
+def test_losses_inside_an_object_or_a_conditional_are_named():
+    (warning,) = walk(lambda x, own: mean_of(x, jnp.array(own.days)), data=Survey(MASKED)).warnings
+    assert warning.startswith("data.days is a masked array")
+    draw = lambda x, key: jnp.mean(jnp.asarray(DAYS) - 2459000) + jax.random.normal(key)
+    (warning,) = walk(None, kernel=jmcmc.Conditional(draw)).warnings
+    assert warning.startswith("float32 cannot hold DAYS")
 
 
 def test_float64_or_an_earlier_shift_loses_nothing(request):

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import gc
 import sys
 import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ import pytest
 from jax import lax
 
 import jmcmc
+from jmcmc.tracing import constants
 from jmcmc.tracing.cache import Recent
 from tests.checks import assert_mean, compiling_nothing
 
@@ -287,6 +290,24 @@ def test_float64_after_float32_reads_the_array_in_full():
     with jax.enable_x64(True):
         assert (walk(logdensity, derived=derived).derived["y"] == y).all()
     assert (narrow.derived["y"] == 1).all()
+
+
+def test_jax_is_made_to_forget_arrays_that_it_holds_for_a_loop(monkeypatch):
+    module, arrays = sys.modules[__name__], []
+    monkeypatch.setattr(module, "CENTRE", None)  # so that it is put back
+    monkeypatch.setattr(constants, "_MOST_HELD_BYTES", 0)
+    for _ in range(5):
+        module.CENTRE = np.zeros(1, np.float32)
+        arrays.append(weakref.ref(module.CENTRE))
+        walk(in_loop)
+    gc.collect()
+    assert [array() is None for array in arrays[:2]] == [True, True]
+
+    module.CENTRE = np.array([1 + 1e-9])
+    derived = lambda x: {"y": lax.scan(add_centre, jnp.zeros(1), length=1)[0]}
+    walk(in_loop, derived=derived)
+    with jax.enable_x64(True):
+        assert (walk(in_loop, derived=derived).derived["y"] == 1 + 1e-9).all()
 
 
 def test_each_subclass_of_a_kernel_has_its_own_program():
