@@ -254,7 +254,7 @@ def test_a_repeated_call_traces_each_function_once(kernel, size):
 def test_a_callback_defined_at_each_call_is_told_apart_by_what_it_closes_over():
     def fit(centre):
         def logdensity(x):
-            on_host = lambda x: np.float32(-((x - centre) ** 2) / 2)
+            on_host = lambda x: -((np.asarray(x) - centre) ** 2) / 2
             return jax.pure_callback(on_host, jax.typeof(x), x, vmap_method="expand_dims")
 
         return walk(logdensity)
