@@ -118,6 +118,9 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield from call.arguments.items()
     elif inspect.ismethod(value):
         yield from ((name, value.__func__), ("self", value.__self__))
+    elif hasattr(type(value), "_users_program"):
+        # An adapter's own attributes would mean nothing to the user.
+        yield name, value._users_program()
     elif _is_library(value):
         if hasattr(type(value), "columns"):
             yield from ((f"{name}[{key!r}]", column) for key, column in value.items())

@@ -79,14 +79,14 @@ class NumPyroModel:
         return NumPyroModel, (self._function, *self._arguments.copied)
 
     def logdensity(self, position: Values) -> Array:
-        return self._numpyro.log_joint(self._program(), position)
+        return self._numpyro.log_joint(self._users_program(), position)
 
     def log_likelihood(self, position: Values) -> Values:
-        return self._numpyro.pointwise(self._program(), position)
+        return self._numpyro.pointwise(self._users_program(), position)
 
     def checked_density(self, position: Values) -> Array:
         """``logdensity``, for ``as_it_is_now``: it raises if the sites are no longer as read."""
-        return self._numpyro.log_joint(self._program(), position, self._reading)
+        return self._numpyro.log_joint(self._users_program(), position, self._reading)
 
     def as_it_is_now(self, use: Callable[["NumPyroModel"], Result]) -> Result:
         """Call ``use``, which traces ``checked_density``; and again if the sites have changed.
@@ -114,18 +114,18 @@ class NumPyroModel:
 
     def note_losses(self, model: Model) -> None:
         model.closure_losses.update(
-            losses.among_constants(self._program(), model.density.own_constants)
+            losses.among_constants(self._users_program(), model.density.own_constants)
         )
         if self._arguments.doubt:
             model.closure_losses["the arguments"] = losses.Loss(self._arguments.doubt)
 
-    def _program(self) -> Callable[[], Any]:
+    def _users_program(self) -> Callable[[], Any]:
         args, kwargs = self._arguments.copied
         return partial(self._function, *args, **kwargs)
 
     def _read(self) -> None:
         with explained("The NumPyro model"):
-            self._reading = self._numpyro.read_sites(self._program())
+            self._reading = self._numpyro.read_sites(self._users_program())
         self._precision = default_float()
         self._sites, self.deterministic = self._reading
         sites = self._sites.items()
@@ -139,15 +139,17 @@ class NumPyroModel:
         self._link = None
         if free:
             self._link = Link(
-                lambda loose: self._numpyro.constrain(self._program(), tuple(free), loose),
-                lambda values: self._numpyro.unconstrain(self._program(), tuple(free), values),
+                lambda loose: self._numpyro.constrain(self._users_program(), tuple(free), loose),
+                lambda values: self._numpyro.unconstrain(
+                    self._users_program(), tuple(free), values
+                ),
                 self.shapes,
                 free,
             )
             self.constraints |= {name: Linked(self._link, name) for name in free}
 
     def _deterministic_values(self, position: Values) -> Values:
-        return self._numpyro.deterministic_values(self._program(), position)
+        return self._numpyro.deterministic_values(self._users_program(), position)
 
     @property
     def start(self) -> Values:
@@ -179,7 +181,7 @@ class NumPyroModel:
         if not listed:
             return {}
         position = self._filled(given, ())
-        count = trace(partial(self._numpyro.impossible_terms, self._program()), self.shapes)
+        count = trace(partial(self._numpyro.impossible_terms, self._users_program()), self.shapes)
 
         def impossible(position: Values) -> int:
             return int(count.batched(jax.tree.map(lambda a: a[None], position))[0])

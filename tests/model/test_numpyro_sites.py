@@ -85,8 +85,12 @@ def test_lost_digits_are_named():
     def offset(days):
         located(jnp.asarray(days) - 2459000)
 
-    with pytest.warns(jmcmc.SamplingWarning, match="float32 cannot hold days"):
-        walk(jmcmc.from_numpyro(offset, 2459000 + np.array([0.10, 0.11])))
+    model = jmcmc.from_numpyro(offset, 2459000 + np.array([0.10, 0.11]))
+    for form, start in ((model, None), (model.logdensity, {"mean": 0.0})):
+        with pytest.warns(jmcmc.SamplingWarning) as caught:
+            walk(form, init=start)
+        subjects = [str(warning.message).partition(":")[0] for warning in caught]
+        assert [text for text in subjects if "cannot hold" in text] == ["float32 cannot hold days"]
 
 
 def seen_seven():
