@@ -14,8 +14,8 @@ from jmcmc.comparison.result import Comparison
 from jmcmc.coupling.bound import MixingBound
 from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.bound import BoundKernel
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.constraints import Constraint
-from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.results.cost import Cost, Work
 from jmcmc.results.expectation import Expectation
 

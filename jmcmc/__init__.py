@@ -20,9 +20,9 @@ from jmcmc.kernels.mala import MALA
 from jmcmc.kernels.nuts import NUTS
 from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.kernels.transition import Conditional, Transition
-from jmcmc.model.black_box import black_box
+from jmcmc.model.adapters.black_box import black_box
+from jmcmc.model.adapters.numpyro_model import from_numpyro
 from jmcmc.model.constraints import interval, ordered, positive, simplex
-from jmcmc.model.numpyro_model import from_numpyro
 from jmcmc.model.starts import PerChain
 from jmcmc.results.run import Run
 from jmcmc.runners.chains import run_chain, run_chains

@@ -12,7 +12,7 @@ from jmcmc.job.problem import pose
 from jmcmc.job.request import Request
 from jmcmc.job.session import Session
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.starts import checked_jitter
 from jmcmc.results.run import Run
 from jmcmc.runners.placement import choose_devices

@@ -13,7 +13,7 @@ from jmcmc.cli.config import Section
 from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.datafiles.model_use import used_data
 from jmcmc.cli.user_code import UserCode
-from jmcmc.model.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.starts import draws_starts
 
 SECTIONS = ("model", "init", "constraints", "kernel")

@@ -11,7 +11,7 @@ from jmcmc.cli.config import Section
 from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.text import require_file
 from jmcmc.errors import suggest
-from jmcmc.model.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
 
 
 class UserCode:

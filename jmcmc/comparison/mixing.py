@@ -12,9 +12,9 @@ from jmcmc.coupling.kernels import coupler_for
 from jmcmc.coupling.pairs import MOST_STEPS
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.arrays import Array
 from jmcmc.model.model import Function
-from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.streams import seed_words, side_seed
 from jmcmc.tracing.settings import host_settings
 

@@ -12,10 +12,10 @@ from jmcmc.comparison.origin import Origin, listed_starts
 from jmcmc.coupling.sums import Quantity, trace_quantity
 from jmcmc.job.problem import pose
 from jmcmc.kernels.base import Kernel
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.model import Function
 from jmcmc.model.names import BARE_NAME, named_leaves, scalar_names
-from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.model.starts import PerChain
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.setup import Prepared

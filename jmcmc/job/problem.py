@@ -8,10 +8,10 @@ from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.bound import layout_for
 from jmcmc.kernels.compose import Gibbs
 from jmcmc.kernels.discrete import Discrete
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.layout import Point
 from jmcmc.model.model import Function
-from jmcmc.model.numpyro_model import NumPyroModel
 from jmcmc.model.starts import Starts, choose_starts
 from jmcmc.runners.setup import Prepared, prepare
 

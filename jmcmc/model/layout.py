@@ -13,7 +13,7 @@ import numpy as np
 from jmcmc.errors import suggest
 from jmcmc.model.arrays import Array, PyTree, default_float, is_float, namespace
 from jmcmc.model.constraints import Constraint, Shape
-from jmcmc.model.link import Link, Linked
+from jmcmc.model.joint_transform import JointConstraint, JointTransform
 from jmcmc.model.names import named_leaves, scalar_names
 
 
@@ -55,7 +55,7 @@ class Layout:
     leaves: tuple[Leaf, ...]
     dtype: np.dtype
     # Applied after the leaves' own constraints, to the whole position.
-    link: Link | None = None
+    joint: JointTransform | None = None
 
     @classmethod
     def of(
@@ -80,8 +80,10 @@ class Layout:
                     f"The constraint {constraint} does not fit {name} of shape {array.shape}: "
                     f"{error}."
                 ) from None
-        link = next((rule.link for rule in assigned.values() if isinstance(rule, Linked)), None)
-        return cls(jax.tree.structure(position), tuple(leaves), dtype, link)
+        joint = next(
+            (rule.joint for rule in assigned.values() if isinstance(rule, JointConstraint)), None
+        )
+        return cls(jax.tree.structure(position), tuple(leaves), dtype, joint)
 
     @cached_property
     def size(self) -> int:
@@ -139,20 +141,20 @@ class Layout:
 
     def flatten(self, position: PyTree) -> Point:
         pieces = []
-        linked = self.link.unconstrain(position) if self.link else {}
+        by_joint = self.joint.unconstrain(position) if self.joint else {}
         for leaf, value in zip(self.leaves, jax.tree.leaves(position), strict=True):
             leading = value.shape[: value.ndim - len(leaf.shape)]
-            free = linked.get(leaf.name, value).astype(leaf.dtype)
+            free = by_joint.get(leaf.name, value).astype(leaf.dtype)
             if leaf.constraint is not None:
                 free = leaf.constraint.unconstrain(free)
             pieces.append(free.reshape(*leading, leaf.size))
         return self.join(pieces)
 
     def unflatten(self, point: Point) -> PyTree:
-        position = self._unlinked(point)
-        return position if self.link is None else self.link.constrain(position)
+        position = self._before_joint(point)
+        return position if self.joint is None else self.joint.constrain(position)
 
-    def _unlinked(self, point: Point) -> PyTree:
+    def _before_joint(self, point: Point) -> PyTree:
         values = []
         for leaf, piece in zip(self.leaves, self.split(point), strict=True):
             value = piece.reshape((*piece.shape[:-1], *leaf.free_shape))
@@ -162,7 +164,7 @@ class Layout:
         return self.structure.unflatten(values)
 
     def log_jacobian(self, point: Point) -> Array:
-        total: Array = self.link.log_jacobian(self._unlinked(point)) if self.link else 0.0
+        total: Array = self.joint.log_jacobian(self._before_joint(point)) if self.joint else 0.0
         if self.is_constrained:
             for leaf, piece in zip(self.leaves, self.split(point), strict=True):
                 if leaf.constraint is not None:
@@ -177,7 +179,7 @@ class Layout:
         for leaf, value in zip(self.leaves, jax.tree.leaves(position), strict=True):
             if leaf.constraint is not None:
                 inside &= jnp.all(leaf.constraint.contains(value))
-        for flag in self.link.contains(position).values() if self.link else ():
+        for flag in self.joint.contains(position).values() if self.joint else ():
             inside &= flag
         return inside
 

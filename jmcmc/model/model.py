@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jmcmc.model import losses
+from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.arrays import Array, PyTree
-from jmcmc.model.black_box import BlackBox
 from jmcmc.model.data import Data
 from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point

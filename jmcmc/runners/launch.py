@@ -59,7 +59,7 @@ def _bad_gradients(setup: Setup, records: PyTree) -> np.ndarray:
 
 
 def _check_values(layout: Layout, positions: PyTree) -> None:
-    linked = layout.link.contains(positions) if layout.link else {}
+    linked = layout.joint.contains(positions) if layout.joint else {}
     for leaf, given in zip(layout.leaves, jax.tree.leaves(positions), strict=True):
         values = given.astype(leaf.dtype)
         bad, fault = ~_all_of_each(np.isfinite(values)), "is not finite"

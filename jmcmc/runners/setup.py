@@ -16,8 +16,8 @@ from jmcmc.kernels.checks import check_function
 from jmcmc.kernels.hmc import HMC
 from jmcmc.kernels.nuts import NUTS
 from jmcmc.kernels.random_walk import RandomWalk
+from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.arrays import PyTree, shapes_of
-from jmcmc.model.black_box import BlackBox
 from jmcmc.model.data import Data
 from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point

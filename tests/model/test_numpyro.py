@@ -12,7 +12,7 @@ from scipy import stats
 
 import jmcmc
 from jmcmc.job.problem import pose
-from jmcmc.model import numpyro_model
+from jmcmc.model.adapters import numpyro_model
 from jmcmc.model.layout import Point
 from tests.checks import compiling_nothing
 

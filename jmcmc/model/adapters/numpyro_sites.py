@@ -16,7 +16,7 @@ from numpyro.primitives import Messenger
 
 from jmcmc.model.arrays import Array, default_float, is_float, is_traced
 from jmcmc.model.constraints import Constraint, Interval, Shape, interval, ordered, simplex
-from jmcmc.model.link import Values
+from jmcmc.model.joint_transform import Values
 from jmcmc.tracing import traced
 
 # A model with its arguments already given.

@@ -12,11 +12,11 @@ import numpy as np
 
 from jmcmc.errors import suggest
 from jmcmc.model import losses
+from jmcmc.model.adapters.numpyro_arguments import Arguments
 from jmcmc.model.arrays import Array, PyTree, as_arrays, default_float, is_float, namespace
 from jmcmc.model.constraints import Constraint
-from jmcmc.model.link import Link, Linked, Values
+from jmcmc.model.joint_transform import JointConstraint, JointTransform, Values
 from jmcmc.model.model import Model
-from jmcmc.model.numpyro_arguments import Arguments
 from jmcmc.model.starts import PerChain, draws_starts
 from jmcmc.tracing.errors import explained
 from jmcmc.tracing.traced import trace
@@ -65,7 +65,7 @@ class NumPyroModel:
     """
 
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
-        from jmcmc.model import numpyro_sites
+        from jmcmc.model.adapters import numpyro_sites
 
         self._numpyro, self._function = numpyro_sites, model
         self._arguments = Arguments(args, kwargs)
@@ -107,10 +107,10 @@ class NumPyroModel:
 
     def traced_constraints(self) -> dict[str, Constraint]:
         """``constraints``, which no later change to what the model reads can alter."""
-        if self._link is None:
+        if self._joint is None:
             return self.constraints
-        link = self._link.traced()
-        return self.constraints | {name: Linked(link, name) for name in link.free_shapes}
+        joint = self._joint.traced()
+        return self.constraints | {name: JointConstraint(joint, name) for name in joint.free_shapes}
 
     def note_losses(self, model: Model) -> None:
         model.closure_losses.update(
@@ -136,9 +136,9 @@ class NumPyroModel:
             name: site.constraint for name, site in sites if site.constraint is not None
         }
         free = {name: site.free_shape for name, site in sites if site.free_shape is not None}
-        self._link = None
+        self._joint = None
         if free:
-            self._link = Link(
+            self._joint = JointTransform(
                 lambda loose: self._numpyro.constrain(self._users_program(), tuple(free), loose),
                 lambda values: self._numpyro.unconstrain(
                     self._users_program(), tuple(free), values
@@ -146,7 +146,7 @@ class NumPyroModel:
                 self.shapes,
                 free,
             )
-            self.constraints |= {name: Linked(self._link, name) for name in free}
+            self.constraints |= {name: JointConstraint(self._joint, name) for name in free}
 
     def _deterministic_values(self, position: Values) -> Values:
         return self._numpyro.deterministic_values(self._users_program(), position)
@@ -240,17 +240,17 @@ class NumPyroModel:
         given = {name: self._shaped(name, value, leading) for name, value in given.items()}
         if given.keys() == self._sites.keys():
             return given
-        linked = self._link.free_shapes if self._link else {}
+        linked = self._joint.free_shapes if self._joint else {}
         loose = {name: self._centre(name, leading) for name in self._sites}
         loose |= {name: value for name, value in given.items() if name not in linked}
-        if self._link is None:
+        if self._joint is None:
             return loose
         # In the model's order, since a given value can move the supports of those after it.
         for name in filter(given.__contains__, linked):
-            position = self._link.constrain(loose) | {name: given[name]}
-            free = self._link.unconstrain(position)[name]
+            position = self._joint.constrain(loose) | {name: given[name]}
+            free = self._joint.unconstrain(position)[name]
             loose[name] = namespace(free).nan_to_num(free, posinf=0, neginf=0)
-        return self._link.constrain(loose) | given
+        return self._joint.constrain(loose) | given
 
     def _centre(self, name: str, leading: tuple[int, ...]) -> Array:
         site, constraint = self._sites[name], self.constraints.get(name)

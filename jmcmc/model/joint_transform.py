@@ -18,7 +18,7 @@ _BATCH_VALUES = 2**18
 _LARGEST_BATCH = 1024
 
 
-class Link:
+class JointTransform:
     """Maps some values of a flat dict to and from free ones, given all the others.
 
     A *loose* position has free values under the linked names, and constrained ones under the rest.
@@ -39,10 +39,10 @@ class Link:
         loose = {n: jax.ShapeDtypeStruct(s, shapes[n].dtype) for n, s in free_shapes.items()}
         self._loose_shapes = shapes | loose
 
-    def traced(self) -> "Link":
-        """The link as it is now, whatever the model later comes to read."""
+    def traced(self) -> "JointTransform":
+        """The joint as it is now, whatever the model later comes to read."""
         functions = trace(self._forward, self._loose_shapes), trace(self._inverse, self._shapes)
-        return Link(*functions, self._shapes, self.free_shapes)
+        return JointTransform(*functions, self._shapes, self.free_shapes)
 
     def constrain(self, loose: Values) -> Values:
         linked = self._apply(self._forward, self._loose_shapes, loose)[0]
@@ -85,17 +85,17 @@ class Link:
 
 
 @dataclass(frozen=True, repr=False)
-class Linked(Constraint):
-    """Marks a value that ``link`` maps, and itself leaves the value as it is."""
+class JointConstraint(Constraint):
+    """Marks a value that ``joint`` maps, and itself leaves the value as it is."""
 
-    link: Link
+    joint: JointTransform
     name: str
 
     def __repr__(self) -> str:
         return "the support that the model gives it"
 
     def free_shape(self, shape: Shape) -> Shape:
-        return self.link.free_shapes[self.name]
+        return self.joint.free_shapes[self.name]
 
     def constrain(self, free: Array) -> Array:
         return free

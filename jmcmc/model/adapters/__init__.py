@@ -1,0 +1,1 @@
+"""Models that are not plain JAX functions: NumPyro programs and black boxes."""
