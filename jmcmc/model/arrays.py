@@ -1,7 +1,7 @@
 """Helpers that let one formula serve NumPy on the host and JAX inside a compiled program."""
 
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ import numpy as np
 
 from jmcmc.model.losses import refuse_masked, refuse_overflow
 
-Array = Any
-PyTree = Any
+# On the device or on the host. Code that runs only on one of them names that one.
+Array: TypeAlias = jax.Array | np.ndarray
+# Any nesting of containers, as users' positions and data are.
+PyTree: TypeAlias = Any
 
 
 def namespace(*values: PyTree) -> Any:
