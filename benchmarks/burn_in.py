@@ -10,7 +10,7 @@ import numpy as np
 import jmcmc
 from benchmarks.timing import interleaved, machine, table
 from jmcmc import burnin
-from jmcmc.job import outcome
+from jmcmc.sampler import outcome
 
 
 def normal(x):
@@ -85,12 +85,15 @@ def rules(seeds):
 def cost_of_checks():
     import arviz
 
-    jobs, findings = [], outcome._findings
-    outcome._findings = lambda job: jobs.append(job) or findings(job)
+    samplers, findings = [], outcome.findings
+    outcome.findings = lambda sampler, number: samplers.append(sampler) or findings(sampler, number)
     run = jmcmc.sample(normal, np.zeros(4), kernel=jmcmc.RandomWalk(1.2), chains=4096, burn_in=100)
-    outcome._findings = findings
+    outcome.findings = findings
     data = run.to_arviz()
-    works = {"checks": lambda: findings(jobs[0]), "az.summary": lambda: arviz.summary(data).shape}
+    works = {
+        "checks": lambda: findings(samplers[0], 0),
+        "az.summary": lambda: arviz.summary(data).shape,
+    }
     ours, theirs = interleaved(works, repeats=2).values()
     row = ["4,096 x 250 x 4 draws", f"{ours:.3f} s", f"{theirs:.1f} s", f"{theirs / ours:.0f}x"]
     return table(["Work", "checks after a run", "az.summary", "ratio"], [row])

@@ -4,9 +4,9 @@
 
 One block of chains runs on one core, or one accelerator, with a fixed step size from exact draws:
 
-- in step: plain vmap, where every transition lasts as long as the longest in the block;
-- in ticks: each chain begins its next transition when it is ready (jmcmc's way on accelerators);
-- in turn: one chain after another (jmcmc's way on CPUs).
+- lock step: plain vmap, where every transition lasts as long as the longest in the block;
+- asynchronous: each chain begins its next transition when it is ready (jmcmc's way on accelerators);
+- one by one: one chain after another (jmcmc's way on CPUs).
 
 The waste is E[max n] / E[n] over the block, for n leapfrog steps in a transition. Times are for
 each useful leapfrog step.
@@ -14,7 +14,6 @@ each useful leapfrog step.
 
 import argparse
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -23,20 +22,22 @@ import numpy as np
 
 from benchmarks.timing import interleaved, machine, table
 from jmcmc import targets
+from jmcmc.kernels.base import initial_tuning
 from jmcmc.kernels.nuts import NUTS
 from jmcmc.model.layout import Point
-from jmcmc.runners.core import Lanes, Span, advance
+from jmcmc.problem.problem import Problem
 from jmcmc.runners.placement import Placement
-from jmcmc.runners.setup import prepare
+from jmcmc.runners.program import stepper_of
+from jmcmc.runners.steps import Span, Vectorisation, advance
 from jmcmc.runners.vectorising import compiler_options
-from jmcmc.streams import chain_keys, seed_words
+from jmcmc.streams import as_seed, chain_keys
 
 DIMENSION = 10
 STEPS = 128
-WAYS: dict[str, tuple[Lanes, bool]] = {
-    "In step": ("data", False),
-    "In ticks": ("data", True),
-    "In turn": ("in_turn", False),
+WAYS: dict[str, tuple[Vectorisation, bool]] = {
+    "Lock step": ("data", False),
+    "Asynchronous": ("data", True),
+    "One by one": ("one_by_one", False),
 }
 
 Density = Callable[[jax.Array], jax.Array]
@@ -62,23 +63,28 @@ def problems(chains: int) -> dict[str, tuple[Density, np.ndarray, float]]:
 
 def compiled(density: Density, starts: np.ndarray, step_size: float, way: str) -> Callable[[], Any]:
     """A call that gives the leapfrog steps of every transition, shaped (step, chain)."""
-    lanes, in_ticks = WAYS[way]
+    over, is_asynchronous = WAYS[way]
     starts = starts.astype(np.float32)
     kernel = NUTS(step_size, metric=np.ones(DIMENSION))
-    prepared = prepare(density, starts[0], kernel, chains=len(starts))
+    problem = Problem.of(density, starts[0], kernel, chains=len(starts))
 
     def run(real: jax.Array, keys: jax.Array, shared: Any, span: Span) -> jax.Array:
-        start = jax.vmap(lambda x: prepared.setup.start(Point(x, None), shared)[0], out_axes=-1)
-        stepper = prepared.setup.stepper(shared)
-        stepper = stepper if in_ticks else replace(stepper, ticks=None)
-        return advance(stepper, start(real), keys, span, STEPS, lanes=lanes)[1]["stats"]["n_steps"]
+        states = jax.vmap(lambda x: problem.start(Point(x), shared)[0], out_axes=-1)(real)
+        stepper = stepper_of(problem, shared, {})
+        stepper = stepper if is_asynchronous else stepper._replace(substeps=None)
+        return advance(stepper, (states, {}), keys, span, STEPS, over=over)[1].stats["n_steps"]
 
-    keys = chain_keys(seed_words(0), np.arange(len(starts)))
+    keys = chain_keys(as_seed(0), np.arange(len(starts)))
     span = Span(np.uint32(0), np.int32(STEPS), np.int32(1), np.int32(1))
-    arguments = (starts, keys, (prepared.initial_tuning(), prepared.arrays), span)
+    arguments = (
+        starts,
+        keys,
+        problem.constants | {"tuning": initial_tuning(kernel, problem.layout)},
+        span,
+    )
     traced = jax.jit(run).trace(*arguments)
     placement = Placement((jax.devices()[0],), len(starts), threaded=True, fills_cores=True)
-    program = traced.lower().compile(compiler_options(traced.jaxpr.jaxpr, placement, lanes))
+    program = traced.lower().compile(compiler_options(traced.jaxpr.jaxpr, placement, over))
     return lambda: program(*arguments)
 
 
@@ -91,9 +97,9 @@ def main() -> None:
         runs = {way: compiled(*problem, way) for way in WAYS}
         steps = {way: np.asarray(run()) for way, run in runs.items()}
         times = interleaved(runs, repeats=3)
-        waste = steps["In step"].max(1).mean() / steps["In step"].mean()
+        waste = steps["Lock step"].max(1).mean() / steps["Lock step"].mean()
         each = [f"{1e6 * times[way] / steps[way].sum():.1f}" for way in WAYS]
-        rows.append([name, chains, f"{steps['In step'].mean():.0f}", f"{waste:.1f}x", *each])
+        rows.append([name, chains, f"{steps['Lock step'].mean():.0f}", f"{waste:.1f}x", *each])
     header = ["Target", "Chains", "E[n]", "Waste", *(f"{way}, µs" for way in WAYS)]
     print(f"{table(header, rows)}\n\n{machine()}")
 

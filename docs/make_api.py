@@ -12,8 +12,7 @@ from typing import Any
 import jmcmc
 from jmcmc.comparison.result import Comparison
 from jmcmc.coupling.bound import MixingBound
-from jmcmc.kernels.base import Kernel
-from jmcmc.kernels.bound import BoundKernel
+from jmcmc.kernels.base import BoundKernel, Kernel
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.constraints import Constraint
 from jmcmc.results.cost import Cost, Work

@@ -13,6 +13,7 @@ from jmcmc.finite import FiniteChain
 from jmcmc.kernels.adaptive import AM, RAM
 from jmcmc.kernels.componentwise import Componentwise
 from jmcmc.kernels.compose import Cycle, Gibbs, Mixture
+from jmcmc.kernels.custom import Custom
 from jmcmc.kernels.discrete import Discrete
 from jmcmc.kernels.hastings import Independence, Metropolis, MetropolisHastings
 from jmcmc.kernels.hmc import HMC
@@ -25,7 +26,7 @@ from jmcmc.model.adapters.numpyro_model import from_numpyro
 from jmcmc.model.constraints import interval, ordered, positive, simplex
 from jmcmc.model.starts import PerChain
 from jmcmc.results.run import Run
-from jmcmc.runners.chains import run_chain, run_chains
+from jmcmc.runners.pure import run_chain, run_chains
 from jmcmc.sample import sample
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "Componentwise",
     "Conditional",
     "CoupledChains",
+    "Custom",
     "Cycle",
     "Discrete",
     "FiniteChain",

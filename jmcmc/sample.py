@@ -4,19 +4,15 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from jmcmc.burnin.rule import Rule
-from jmcmc.burnin.schedule import as_burn_in
-from jmcmc.job.job import Job
-from jmcmc.job.outcome import complete
-from jmcmc.job.problem import pose
-from jmcmc.job.request import Request
-from jmcmc.job.session import Session
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.starts import checked_jitter
+from jmcmc.problem.problem import Problem
 from jmcmc.results.run import Run
-from jmcmc.runners.placement import choose_devices
-from jmcmc.streams import seed_words
+from jmcmc.rules.rule import Rule
+from jmcmc.sampler.request import Request
+from jmcmc.sampler.schedule import as_burn_in
+from jmcmc.sampler.session import Session
 from jmcmc.tracing.errors import refuse_tracers
 from jmcmc.tracing.settings import host_settings
 
@@ -94,22 +90,17 @@ def sample(
     )
     if keep == "summary" and log_likelihood is not None:
         raise ValueError('keep="summary" keeps no draws, and so no log_likelihood. Drop one.')
-    session = Session(request, init, checkpoint)
+    session = Session(request, checkpoint)
     with host_settings(), session.opened():
-        request = session.settled_request()
-        problem = pose(
+        session.check_room(init)
+        problem = Problem.of(
             logdensity,
             init,
             kernel,
             chains=request.chains,
-            words=seed_words(request.seed),
-            jitter=request.jitter,
-            chains_per_start=request.chains_per_start,
             data=data,
             constraints=constraints,
             derived=derived,
             log_likelihood=log_likelihood,
         )
-        job = Job(request, problem, choose_devices(devices), session.hosts)
-        session.begin(job)
-        return complete(job, session)
+        return session.sample(problem, devices)

@@ -6,12 +6,13 @@ step's number alone. Chain count, block size, chunking and devices therefore cha
 
 import secrets
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-Words = tuple[Any, Any]
+# Two uint32 words, on the first axis. A last axis gives each chain or replicate its own.
+Seed: TypeAlias = Any
 
 # Steps are counted in 32 bits on the device; each epoch of this many steps has keys of its own.
 EPOCH_STEPS = 2**31
@@ -23,7 +24,7 @@ _LAST_WORD = 2**32 - 1
 _KEY_SHAPES = ((1,), (2,), (4,))
 
 
-def threefry(key: Any, first: Any, second: Any) -> Words:
+def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     """Encrypt the counter ``(first, second)`` under ``key``, a pair of uint32 words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     left, right = first + schedule[0], second + schedule[1]
@@ -41,7 +42,7 @@ def fresh_seed() -> int:
     return secrets.randbits(53)
 
 
-def seed_words(seed: Any) -> Any:
+def as_seed(seed: Any) -> Seed:
     """Turn an integer or a JAX key into two uint32 words."""
     if isinstance(seed, Integral) and not isinstance(seed, bool):
         if not -(2**63) <= int(seed) < 2**64:
@@ -63,25 +64,31 @@ def seed_words(seed: Any) -> Any:
     return words
 
 
-def chain_keys(words: Any, chains: Any, epoch: int = 0) -> Any:
+def chain_keys(seed: Seed, chains: Any, epoch: Any = 0) -> Any:
     """Keys of the chains with these numbers, shaped ``(2, chain)``."""
-    return _stack(threefry(words[:, None], chains.astype(np.uint32), np.uint32(epoch)))
+    epoch = np.asarray(epoch).astype(np.uint32)
+    return _stack(threefry(seed.reshape(2, -1), chains.astype(np.uint32), epoch))
 
 
-def start_keys(words: Any, starts: np.ndarray, attempt: int) -> np.ndarray:
+def start_keys(seed: Seed, starts: np.ndarray, attempt: int) -> np.ndarray:
     """Keys for drawing starting points, from counters that no epoch reaches."""
-    return chain_keys(words, starts, _LAST_WORD - attempt)
+    return chain_keys(seed, starts, _LAST_WORD - attempt)
 
 
-def side_seed(words: Any, purpose: int) -> np.ndarray:
-    """Seed words for an auxiliary run that must share no noise with the main one."""
-    return chain_keys(words, np.array([_LAST_WORD]), purpose)[:, 0]
+def side_seed(seed: Seed, purpose: int) -> Seed:
+    """The seed of an auxiliary run that must share no noise with the main one."""
+    return chain_keys(seed, np.array([_LAST_WORD]), purpose)[:, 0]
 
 
-def jitter_phase(words: Any) -> Any:
-    """Where a run's sequence of jitters begins, from a counter that nothing else uses."""
-    return chain_keys(words, np.array([_LAST_WORD - 1]), _LAST_WORD // 2)[0, 0]
+def replicate_seeds(seed: Seed, count: int) -> list[Seed]:
+    """The first replicate has the seed itself, and so is the run that ``sample`` makes."""
+    return [seed, *chain_keys(seed, np.array([_LAST_WORD - 2]), np.arange(1, count)).T]
 
 
-def _stack(words: Words) -> Any:
+def jitter_phase(seeds: Seed) -> Any:
+    """Where each seed's sequence of jitters begins, from a counter that nothing else uses."""
+    return chain_keys(seeds, np.array([_LAST_WORD - 1]), _LAST_WORD // 2)[0]
+
+
+def _stack(words: tuple[Any, Any]) -> Any:
     return words[0].__array_namespace__().stack(words)

@@ -14,7 +14,7 @@ from jmcmc.diagnostics.ess import autocovariance, ess, mcse
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.results.expectation import Expectation
-from jmcmc.runners.chains import run_chains
+from jmcmc.runners.pure import run_chains
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
-from jmcmc.streams import chain_keys, fresh_seed, seed_words, side_seed, start_keys, threefry
+from jmcmc.streams import as_seed, chain_keys, fresh_seed, side_seed, start_keys, threefry
 
 
 @pytest.mark.parametrize(
@@ -34,32 +34,32 @@ def test_threefry_is_jaxs_own_in_numpy_and_under_jit():
 
 @given(st.integers(-(2**63), 2**64 - 1))
 def test_a_seed_keeps_all_its_bits(seed):
-    high, low = seed_words(seed).tolist()
+    high, low = as_seed(seed).tolist()
     assert high * 2**32 + low == seed % 2**64
 
 
 def test_an_integer_and_its_jax_keys_are_one_seed():
     for seed in (np.int8(7), jax.random.key(7), jax.random.PRNGKey(7)):
-        assert seed_words(seed).tolist() == [0, 7]
-    assert jax.jit(seed_words)(jax.random.key(7)).tolist() == [0, 7]
+        assert as_seed(seed).tolist() == [0, 7]
+    assert jax.jit(as_seed)(jax.random.key(7)).tolist() == [0, 7]
 
 
 def test_every_word_of_a_long_key_counts():
-    seeds = {tuple(seed_words(row)) for row in np.eye(5, 4, dtype=np.uint32)}
+    seeds = {tuple(as_seed(row)) for row in np.eye(5, 4, dtype=np.uint32)}
     assert len(seeds) == 5
-    assert seed_words(jax.random.key(7, impl="rbg")).shape == (2,)
+    assert as_seed(jax.random.key(7, impl="rbg")).shape == (2,)
 
 
 @pytest.mark.parametrize("seed", [1.5, "1", True, None, np.zeros(2), np.zeros((3, 2), np.uint32)])
 def test_other_things_are_no_seeds(seed):
     with pytest.raises(TypeError, match="integer seed or one JAX key"):
-        seed_words(seed)
+        as_seed(seed)
 
 
 @pytest.mark.parametrize("seed", [2**64, -(2**63) - 1])
 def test_a_seed_too_long_is_refused(seed):
     with pytest.raises(ValueError, match="64 bits"):
-        seed_words(seed)
+        as_seed(seed)
 
 
 def test_fresh_seeds_differ_and_survive_json():
@@ -70,7 +70,7 @@ def test_fresh_seeds_differ_and_survive_json():
 
 def test_no_two_uses_share_a_key():
     chains, keys = np.arange(100), []
-    for words in map(seed_words, (0, 1, 2**32)):
+    for words in map(as_seed, (0, 1, 2**32)):
         keys += [chain_keys(words, chains, epoch) for epoch in range(3)]
         keys += [start_keys(words, chains, attempt) for attempt in range(3)]
         keys += [side_seed(words, purpose)[:, None] for purpose in range(3)]
@@ -79,6 +79,6 @@ def test_no_two_uses_share_a_key():
 
 
 def test_a_chains_key_depends_on_its_number_alone():
-    words = seed_words(3)
+    words = as_seed(3)
     some = jax.jit(chain_keys)(words, jnp.arange(40, 50))
     np.testing.assert_array_equal(some, chain_keys(words, np.arange(100))[:, 40:50])

@@ -1,1 +1,1 @@
-"""Tuning pooled over all chains, on the host in float64, between windows of burn-in."""
+"""From a window of all chains to new tuning values. A kernel names the learner that it needs."""

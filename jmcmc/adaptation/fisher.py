@@ -6,9 +6,8 @@ target that is exact from any d + 1 points, converged or not.
 
 import numpy as np
 
-from jmcmc.adaptation.covariance import SCALE_LIMIT, marginal_scales
-from jmcmc.adaptation.points import centred, leading_directions, row_weights
-from jmcmc.kernels import metric as metrics
+from jmcmc.adaptation.history import centred, leading_directions, row_weights
+from jmcmc.adaptation.metric import SCALE_LIMIT, DenseMetric, DiagonalMetric, LowRankMetric, Metric
 
 _RIDGE = 1e-6
 # A low-rank correction is kept only where it changes the variance by this factor.
@@ -16,33 +15,34 @@ _LEAST_STRETCH = 2.0
 
 
 def fit_fisher(
-    old: metrics.Metric, real: np.ndarray, gradient: np.ndarray, reach: float
-) -> tuple[metrics.Metric, float]:
-    """Fit a metric of the old one's form; also give the factor that keeps a step size as bold.
+    old: Metric, real: np.ndarray, gradient: np.ndarray, reach: float
+) -> tuple[Metric, float]:
+    """Fit a metric of the old one's form; also give the factor that keeps steps as large.
 
     The metric is at most ``reach`` times the positions' variance, which bounds it where the log
     density is linear and its gradient says nothing.
     """
     real = real - real[0]
-    white, force = metrics.whiten(old, real), metrics.colour_transposed(old, gradient)
+    white, force = np.asarray(old.whiten(real)), np.asarray(old.colour_transposed(gradient))
     weights = row_weights(white, force)
-    if "factor" in old:
+    new: Metric
+    if isinstance(old, DenseMetric):
         # In the old metric's coordinates the problem is well conditioned, so refits converge.
-        change = _dense(centred(white, weights), centred(force, weights), reach)
-        new = {"factor": old["factor"] @ change}
-        scales = marginal_scales(new)
-        new["factor"] *= (np.clip(scales, 1 / SCALE_LIMIT, SCALE_LIMIT) / scales)[:, None]
+        factor = old.factor @ _dense(centred(white, weights), centred(force, weights), reach)
+        scale = DenseMetric(factor).scale
+        new = DenseMetric(factor * (np.clip(scale, 1 / SCALE_LIMIT, SCALE_LIMIT) / scale)[:, None])
     else:
         real, centred_gradient = centred(real, weights), centred(gradient, weights)
-        scale = _diagonal(real, centred_gradient, reach, old["scale"])
-        new = {"scale": np.clip(scale, 1 / SCALE_LIMIT, SCALE_LIMIT)}
-        if "basis" in old:
-            new |= _low_rank(real / scale, centred_gradient * scale, len(old["stretch"]), reach)
-    if not all(np.isfinite(array).all() for array in new.values()):
+        scale = _diagonal(real, centred_gradient, reach, np.asarray(old.scale))
+        new = DiagonalMetric(np.clip(scale, 1 / SCALE_LIMIT, SCALE_LIMIT))
+        if isinstance(old, LowRankMetric):
+            found = _low_rank(real / scale, centred_gradient * scale, len(old.stretch), reach)
+            new = LowRankMetric(new.scale, *found)
+    if not all(array is None or np.isfinite(array).all() for array in new):
         return old, 1.0
     before, after = (
         np.linalg.norm(centred(forces, weights))
-        for forces in (force, metrics.colour_transposed(new, gradient))
+        for forces in (force, np.asarray(new.colour_transposed(gradient)))
     )
     return new, before / after if before > 0 and after > 0 else 1.0
 
@@ -73,7 +73,9 @@ def _solve(spread: np.ndarray, steepness: np.ndarray, reach: float) -> np.ndarra
     return root @ vectors * np.maximum(values, max(reach**-2, 1e-14 * values[-1])) ** -0.25
 
 
-def _low_rank(real: np.ndarray, gradient: np.ndarray, rank: int, reach: float) -> metrics.Metric:
+def _low_rank(
+    real: np.ndarray, gradient: np.ndarray, rank: int, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Directions come from one half of the rows and their stretch from the other, against noise."""
     count, size = real.shape
     basis, stretch = np.zeros((size, rank)), np.ones(rank)
@@ -87,4 +89,4 @@ def _low_rank(real: np.ndarray, gradient: np.ndarray, rank: int, reach: float) -
         strength = abs(2 * np.log(values))
         kept = np.argsort(-strength)[: min(rank, np.sum(strength > np.log(_LEAST_STRETCH)))]
         basis[:, : len(kept)], stretch[: len(kept)] = span @ vectors[:, kept], values[kept]
-    return {"basis": basis, "stretch": stretch}
+    return basis, stretch

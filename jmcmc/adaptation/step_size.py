@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmcmc.model.arrays import Array
+
 # However badly some chains fare, the step stops shrinking once the typical chain accepts this.
 _AMPLE = 0.995
 _WORST_COUNTED = 0.1
@@ -14,9 +16,9 @@ TOLERATED_OUTSIDE = 0.3
 class StepSize(NamedTuple):
     """``error`` is the last excess of acceptance, in logits; ``turns`` counts its sign changes."""
 
-    value: Any
-    error: Any
-    turns: Any
+    value: np.ndarray
+    error: np.ndarray
+    turns: np.ndarray
 
     @classmethod
     def at(cls, value: Any) -> "StepSize":
@@ -42,9 +44,7 @@ def excess(rate: Any, target: float) -> Any:
     return np.log(rate / (1 - rate)) - np.log(target / (1 - target))
 
 
-def trajectory_excess(
-    acceptance: np.ndarray, outside: np.ndarray, target: float, taken: Any = True
-) -> float:
+def trajectory_excess(acceptance: Array, outside: Array, target: float, taken: Any = True) -> float:
     """The excess for a gradient kernel, from the ``taken`` steps of ``(step, chain)`` arrays.
 
     A harmonic mean over chains gives weight to those in regions of high curvature. Its floor, and

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmcmc.adaptation.points import centred, leading_directions, row_weights
+from jmcmc.adaptation.history import centred, leading_directions, row_weights
+from jmcmc.adaptation.metric import Metric
 from jmcmc.adaptation.step_size import TOLERATED_OUTSIDE
-from jmcmc.kernels import metric as metrics
-from jmcmc.kernels.hmc import UNIT_LENGTH
 
+MOST_STEPS = 512
+# Near the best mean trajectory for a Gaussian direction with an sd of 1.
+UNIT_LENGTH = 1.5
 _LOG_MULTIPLES = (np.log(0.01), np.log(4.0))
 # Adam, with no momentum. The large epsilon makes a slope that is within its noise move little.
 _LEARNING_RATE, _DECAY, _EPSILON = 0.2, 0.9, 1.0
@@ -37,10 +39,10 @@ class Trajectory(NamedTuple):
     def length(self) -> float:
         return float(np.exp(self.log_multiple) * self.spread)
 
-    def aimed(self, metric: metrics.Metric, real: np.ndarray) -> "Trajectory":
+    def aimed(self, metric: Metric, real: np.ndarray) -> "Trajectory":
         """Find the slowest direction in one half of the rows, and measure it in the other."""
         centre = real.mean(axis=0)
-        white = metrics.whiten(metric, real - centre)
+        white = np.asarray(metric.whiten(real - centre))
         white = centred(white, row_weights(white))
         if len(white) < 4 or not np.isfinite(white).all():
             return self
@@ -50,7 +52,7 @@ class Trajectory(NamedTuple):
         spreads = np.sqrt(2) * np.linalg.norm(check @ candidates, axis=0)
         if not (spread := float(spreads.max())) > 0:
             return self
-        direction = metrics.whiten_transposed(metric, candidates[:, spreads.argmax()]) / spread
+        direction = np.asarray(metric.whiten_transposed(candidates[:, spreads.argmax()])) / spread
         return self._replace(centre=centre, direction=direction, spread=spread)
 
     def climbed(self, jump: np.ndarray, outside: float) -> "Trajectory":

@@ -1,43 +1,37 @@
-"""Nested values as an ``.npz`` archive of plain arrays and JSON, with every type kept.
+"""Nested values as an ``.npz`` archive: a JSON index, and each array under the name of its path.
 
-Reading runs no code from the file: it can build only the classes listed here.
+No class is named in it, and reading runs no code from it. A record is stored as a table of its
+fields, and a tuple as a list.
 """
 
 import dataclasses
 import io
 import json
-import math
 import zipfile
 from collections.abc import Collection
 from typing import IO, Any
+from urllib.parse import quote
 
+import jax
 import numpy as np
 
-from jmcmc.adaptation.points import Points
-from jmcmc.adaptation.step_size import StepSize
-from jmcmc.adaptation.trajectory import Trajectory
-from jmcmc.adaptation.tuner import TunerState
-from jmcmc.burnin.schedule import ScheduleState
-from jmcmc.diagnostics.moments import Moments
-from jmcmc.model.layout import Point
-from jmcmc.results.cost import Work
-from jmcmc.runners.window import Window
+from jmcmc.checkpoint import format_1
+from jmcmc.model.arrays import PyTree
 
-_RECORDS = (Moments, Point, Points, ScheduleState, StepSize, Trajectory, TunerState, Window, Work)
-_CLASSES: dict[str, Any] = {record.__name__: record for record in _RECORDS}
+FORMAT = 2
 _INDEX = "index"
 
 Members = dict[str, np.ndarray]
 
 
 class Outdated(Exception):
-    """A record has a class, or lacks a field, that this release cannot do without."""
+    """The file lacks something that this release cannot do without."""
 
 
 def pack(parts: dict[str, Any]) -> Members:
     """The members of an archive. They are copies, so the values may change while it is written."""
     members: Members = {}
-    index = json.dumps({name: _encode(part, members) for name, part in parts.items()})
+    index = json.dumps({"format": FORMAT} | _encode(parts, "", members))
     return members | {_INDEX: np.frombuffer(index.encode(), np.uint8)}
 
 
@@ -46,15 +40,23 @@ def write(file: IO[bytes], members: Members) -> None:
     np.savez(file, **arrays)
 
 
-def read(file: IO[bytes], names: Collection[str] | None = None) -> dict[str, Any]:
-    """The parts with these names, or all of them. Every member's CRC-32 is checked first."""
+def read(file: IO[bytes], names: Collection[str]) -> tuple[int, dict[str, Any]]:
+    """The file's format and, unless that is newer than ours, the parts with these names.
+
+    Every member's CRC-32 is checked first.
+    """
     with zipfile.ZipFile(file) as archive:
         if (member := archive.testzip()) is not None:
             raise zipfile.BadZipFile(f"{member} fails its checksum")
     file.seek(0)
     with np.load(file, allow_pickle=False) as members:
         index = json.loads(members[_INDEX].tobytes())
-        return {name: _decode(index[name], members) for name in names or index}
+        version = index["format"]
+        if type(version) is not int or version < 1:
+            raise ValueError(f"its format is {version!r}")
+        if version == 1:
+            return version, {name: format_1.migrated(name, index[name], members) for name in names}
+        return version, {name: _decode(index[name], members) for name in names if version == FORMAT}
 
 
 def to_bytes(value: Any) -> bytes:
@@ -64,64 +66,70 @@ def to_bytes(value: Any) -> bytes:
 
 
 def from_bytes(data: bytes) -> Any:
-    return read(io.BytesIO(data))["value"]
+    return read(io.BytesIO(data), ["value"])[1]["value"]
 
 
-def _encode(value: Any, members: Members) -> Any:
-    """JSON's own types stand for themselves; any other is an object whose first key is its tag."""
-    kind = type(value)
-    if value is None or kind in (bool, int, str):
-        return value
-    if kind is float:
-        return value if math.isfinite(value) else {"float": repr(value)}
-    if kind is list:
-        return [_encode(item, members) for item in value]
-    if kind is tuple:
-        return {"tuple": _encode(list(value), members)}
-    if kind is dict:
-        return {"dict": [_encode(list(pair), members) for pair in value.items()]}
+def rebuilt(template: Any, stored: Any) -> Any:
+    """What was read, in the classes of the template's records. A field that it lacks is kept."""
+    if stored is None or not (fields := _fields(template)):
+        return stored
+    return type(template)(
+        **{
+            name: rebuilt(own, stored[name]) if name in stored else own
+            for name, own in fields.items()
+        }
+    )
+
+
+def arrays_like(shapes: PyTree, stored: Any, name: str, leading: int = 0) -> PyTree:
+    """The stored array for each of one chain's ``shapes``, between ``leading`` axes and chains."""
+
+    def find(path: Any, shape: jax.ShapeDtypeStruct) -> np.ndarray:
+        array = stored
+        try:
+            for step in path:
+                array = array[
+                    getattr(step, "name", getattr(step, "key", getattr(step, "idx", None)))
+                ]
+            if (array.shape[leading:-1], array.dtype) == (shape.shape, shape.dtype):
+                return np.asarray(array)
+        except (LookupError, TypeError, AttributeError):
+            pass
+        raise Outdated(f"{name}/{jax.tree_util.keystr(path, simple=True, separator='/')} differs")
+
+    return jax.tree.map_with_path(find, shapes)
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return value._asdict() if isinstance(value, tuple) and hasattr(value, "_asdict") else {}
+
+
+def _encode(value: Any, path: str, members: Members) -> Any:
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind != "O":
-        name = str(len(members))
         # The order in memory is kept, since it decides how later sums are rounded.
-        array = np.array(value, order="K")
+        array, name = np.array(value, order="K"), path.removesuffix("/")
         # The .npy format has no name for bfloat16 and its like.
         members[name] = array if array.dtype.isbuiltin != 2 else array.view(f"u{array.itemsize}")
-        tag = "array" if isinstance(value, np.ndarray) else "scalar"
-        return {tag: name} | ({"dtype": array.dtype.name} if array.dtype.isbuiltin == 2 else {})
-    if kind in _RECORDS:
-        fields = {name: _encode(getattr(value, name), members) for name in _fields(kind)}
-        return {"record": kind.__name__, "fields": fields}
-    raise TypeError(f"A checkpoint cannot hold a {kind.__name__}.")
+        return {"$array": name, "dtype": array.dtype.name}
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(table := _fields(value) or value, dict):
+        return {
+            key: _encode(item, f"{path}{quote(key, ' ')}/", members) for key, item in table.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_encode(item, f"{path}{index}/", members) for index, item in enumerate(value)]
+    raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}.")
 
 
 def _decode(node: Any, members: Any) -> Any:
     match node:
         case list():
             return [_decode(item, members) for item in node]
-        case {"float": text}:
-            return float(text)
-        case {"tuple": items}:
-            return tuple(_decode(items, members))
-        case {"dict": pairs}:
-            return dict(_decode(pairs, members))
-        case {"array": name} | {"scalar": name}:
-            array = members[name].view(node["dtype"]) if "dtype" in node else members[name]
-            return array if "array" in node else array[()]
-        case {"record": name, "fields": fields}:
-            return _record(name, {key: _decode(item, members) for key, item in fields.items()})
+        case {"$array": str(name), "dtype": str(dtype)}:
+            return members[name].view(dtype)[()]
+        case dict():
+            return {key: _decode(item, members) for key, item in node.items()}
     return node
-
-
-def _record(name: str, fields: dict[str, Any]) -> Any:
-    """Fields that are no longer used are dropped, and new ones take their defaults."""
-    try:
-        kind = _CLASSES[name]
-        return kind(**{key: fields[key] for key in _fields(kind) if key in fields})
-    except (KeyError, TypeError) as error:
-        raise Outdated(f"{name}: {error}") from None
-
-
-def _fields(kind: Any) -> list[str]:
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(kind._fields)

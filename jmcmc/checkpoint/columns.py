@@ -30,6 +30,10 @@ class Column:
     count: int = 0
     crc: int = 0
 
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> "Column":
+        return replace(cls(**stored), shape=tuple(stored["shape"]))
+
     @property
     def bytes(self) -> int:
         return self.count * math.prod(self.shape) * np.dtype(self.dtype).itemsize

@@ -11,7 +11,7 @@ import numpy as np
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.names import named_leaves
 from jmcmc.model.starts import Starts
-from jmcmc.runners.setup import Prepared
+from jmcmc.problem.problem import Problem
 
 _MOST_SHOWN = 4
 _DRAWN_ROWS = 8
@@ -20,20 +20,19 @@ _DRAWN_ROWS = 8
 Description = dict[str, str | np.ndarray]
 
 
-def describe_model(prepared: Prepared) -> Description:
+def describe_model(problem: Problem) -> Description:
     """The position, the kernel and the data. Functions are compared by their values elsewhere."""
-    setup = prepared.setup
-    leaves = setup.layout.leaves
+    leaves = problem.layout.leaves
     described: Description = {
-        "precision": setup.layout.dtype.name,
+        "precision": problem.layout.dtype.name,
         "init's shape": ", ".join(f"{leaf.name} {leaf.shape}" for leaf in leaves),
         "init's type": ", ".join(f"{leaf.name} {leaf.dtype.name}" for leaf in leaves),
         "constraints": ", ".join(f"{x.name} {x.constraint}" for x in leaves if x.constraint),
-        "kernel": as_text(prepared.kernel),
+        "kernel": as_text(problem.kernel),
     }
-    extras = setup.model.extras
+    extras = problem.model.extras
     described |= dict.fromkeys(extras.graph.result if extras else (), "a function")
-    return described | describe_data(setup.model.data.narrowed)
+    return described | describe_data(problem.model.data.narrowed)
 
 
 def describe_data(view: Callable[[], PyTree]) -> Description:

@@ -13,7 +13,6 @@ from typing import Any
 from jmcmc.checkpoint import codec
 from jmcmc.results import files
 
-FORMAT = 1
 AFRESH = "Give another folder as the checkpoint, or delete this one to start again."
 
 _HOST = re.compile(r"jmcmc-host-(\d+)")
@@ -70,21 +69,17 @@ class Folder:
         path = self._state(serial)
         with path.open("rb") as file:
             try:
-                version = codec.read(file, ["format"])["format"]
-                if type(version) is not int or version < 1:
-                    raise ValueError(f"its format is {version!r}")
-                if version <= FORMAT:
-                    return codec.read(file, parts)
-            except codec.Outdated as error:
-                raise self.outdated(str(error)) from None
+                version, stored = codec.read(file, parts)
             except MemoryError:
                 raise
             except Exception as error:  # zipfile, NumPy and json each have several of their own
                 raise self.damaged(f"{path.name} cannot be read ({error})") from None
-        raise ValueError(
-            f"The checkpoint {self.root} has format {version}, and this jmcmc reads up to "
-            f"{FORMAT}. Upgrade jmcmc."
-        )
+        if version > codec.FORMAT:
+            raise ValueError(
+                f"The checkpoint {self.root} has format {version}, and this jmcmc reads up to "
+                f"{codec.FORMAT}. Upgrade jmcmc."
+            )
+        return stored
 
     def write(self, serial: int, members: codec.Members, counted: Sequence[Path]) -> None:
         """A state appears whole, and only after the draws that it counts have reached the disk."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jmcmc.checkpoint.codec import rebuilt
 from jmcmc.checkpoint.columns import Column, open_columns
 from jmcmc.checkpoint.folder import Folder
 from jmcmc.results import export
@@ -81,12 +82,12 @@ def _run(folder: Folder, stored: dict[str, Any], verify: bool) -> Run:
         )
     fields: dict[str, dict[str, np.ndarray]] = {}
     for store, prefix in (("kept", ""), ("burn-in", "burn_in_")):
-        columns = [Column(**column) for column in stored["draws"].get(store, [])]
+        columns = [Column.of(column) for column in stored["draws"].get(store, [])]
         for column in columns:
             (column.check if verify else column.check_length)(folder)
         for column, array in zip(columns, open_columns(folder, columns), strict=True):
             fields.setdefault(prefix + column.group, {})[column.name] = np.moveaxis(array, -1, 0)
-    return Run(**facts | {"cost": Cost(*facts["cost"])} | fields)
+    return Run(**facts | {"cost": rebuilt(Cost(), facts["cost"])} | fields)
 
 
 def _saved_groups(path: Path) -> Groups:

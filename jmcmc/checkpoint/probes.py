@@ -4,7 +4,7 @@ Source text and traced programs change with every edit and every release of JAX,
 black box or a global holds. Values change only if the function does.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
@@ -12,17 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.kernels.base import Kernel
-from jmcmc.kernels.composite import Composite
-from jmcmc.kernels.hastings import UserDrawn
-from jmcmc.model.arrays import Array, PyTree, default_float, shapes_of
-from jmcmc.model.blocks import Block
+from jmcmc.model.arrays import Array, PyTree, shapes_of
 from jmcmc.model.data import Data
 from jmcmc.model.layout import Point
 from jmcmc.model.names import named_leaves
-from jmcmc.model.target import Target
+from jmcmc.problem.problem import Problem
 from jmcmc.runners.placement import in_background
-from jmcmc.runners.setup import Setup
 from jmcmc.runners.stopping import result_of, stoppable
 from jmcmc.tracing.cache import Recent
 from jmcmc.tracing.traced import Traced
@@ -40,11 +35,11 @@ _programs: Recent[Future[Callable[..., PyTree]]] = Recent()
 class Prober:
     """Compiles in the background, from the moment it is made."""
 
-    def __init__(self, setup: Setup) -> None:
-        traced = _at_one_point(setup)
+    def __init__(self, problem: Problem) -> None:
+        traced = _at_one_point(problem)
         self._constants = traced.constants
-        self._host_calls = setup.model.host_calls if traced.graph.calls_host else None
-        self.program = _programs.get(traced.graph.key, lambda: _compile(traced, setup))
+        self._host_calls = problem.model.host_calls if traced.graph.calls_host else None
+        self.program = _programs.get(traced.graph.key, lambda: _compile(traced, problem))
 
     def take(self, positions: Point) -> Probe:
         """Probe at and around these positions, whose last axis is chains."""
@@ -56,17 +51,17 @@ class Prober:
             widths = np.tile([0, 0.1, 0, 1, 0, 0.5, 0, 4], _POINTS // 8)[:, None]
             shifts = widths * np.random.default_rng(0).uniform(-1, 1, points.real.shape)
             points = points._replace(real=(points.real + shifts).astype(points.real.dtype))
-        return {"points": points, "values": self._evaluate(points), "jax": _environment()}
+        return {"points": points._asdict(), "values": self._evaluate(points), "jax": _environment()}
 
     def differences(self, probe: Probe) -> list[str]:
         """The functions that no longer give the values in ``probe``."""
-        before, now = probe["values"], self._evaluate(probe["points"])
+        before, now = probe["values"], self._evaluate(Point(**probe["points"]))
         ulps = _SAME_ULPS if probe["jax"] == _environment() else _OTHER_ULPS
         found = []
         for name in before | now:
             if name not in before or name not in now:
                 found.append(f"{name} is {'new' if name in now else 'gone'}")
-            elif before[name]["shape"] != now[name]["shape"]:
+            elif list(before[name]["shape"]) != list(now[name]["shape"]):
                 found.append(f"{name} has another shape")
             elif change := _change(before[name], now[name], ulps):
                 found.append(f"{name} gives {change}")
@@ -127,54 +122,38 @@ def _change(before: dict[str, Any], now: dict[str, Any], ulps: int) -> str:
     return f"{new[changed][0]:.8g} where it gave {old[changed][0]:.8g}"
 
 
-def _at_one_point(setup: Setup) -> Traced:
-    model = setup.model
+def _at_one_point(problem: Problem) -> Traced:
+    model = problem.model
 
     def values_at(data: PyTree, constants: PyTree, point: Point, number: Array) -> dict[str, Array]:
         target, key = model.target(constants[0], data), jax.random.key(number, impl="threefry2x32")
         values = {"the model's log density": target.logdensity(point)}
         position = model.layout.unflatten(point)
         extras = model.extras.graph(constants[1], position) if model.extras else {}
-        for source, returned in (*extras.items(), *_drawn(setup.kernel, target, point, key, "")):
+        sources = dict(extras)
+        for part in problem.parts:
+            kernel = f"the kernel {type(part.kernel).__name__} {' '.join(part.labels)}".strip()
+            own = part.kernel.user_values(*part.seeing(target, point), key)
+            sources |= {f"{name} of {kernel}": returned for name, returned in own.items()}
+        for source, returned in sources.items():
             values |= {f"{source} ({k})": value for k, value in named_leaves(returned).items()}
         return values
 
     constants = model.density.constants, model.extras and model.extras.constants
-    data = model.data if setup.traced_kernel else Data(None)
+    data = model.data if problem.traced_kernel else Data(None)
     with model.host_calls.collecting():
         return data.trace_with(values_at, constants, model.layout.point_shapes(), np.uint32(0))
 
 
-def _compile(traced: Traced, setup: Setup) -> Future[Callable[..., PyTree]]:
+def _compile(traced: Traced, problem: Problem) -> Future[Callable[..., PyTree]]:
     def at_all(constants: list[Array], points: Point) -> dict[str, Array]:
         numbers = jnp.arange(_POINTS, dtype=jnp.uint32)
         return dict(jax.lax.map(lambda own: traced.graph(constants, *own), (points, numbers)))
 
     many = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((_POINTS, *a.shape), a.dtype), setup.layout.point_shapes()
+        lambda a: jax.ShapeDtypeStruct((_POINTS, *a.shape), a.dtype), problem.layout.point_shapes()
     )
     lowered = jax.jit(at_all).lower(shapes_of(traced.constants), many)
     # Unoptimised code compiles quickest, and rounds alike on every processor.
     quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
     return in_background(lambda: lowered.compile(quick))
-
-
-def _drawn(
-    kernel: Kernel, target: Target, point: Point, key: Array, label: str
-) -> Iterator[tuple[str, PyTree]]:
-    """What the user's proposals, conditionals and ``log_q`` return."""
-    if isinstance(kernel, Composite):
-        for member in kernel.members():
-            block = Block.of(target.layout, member.names)
-            own = (target.restrict(block, point), block.take(point))
-            yield from _drawn(member.kernel, *own, key, f"{label} {member.label}")
-    elif isinstance(kernel, UserDrawn):
-        source = f"the kernel {type(kernel).__name__}{label}"
-        candidate = kernel.checked_candidate(target, point, key)
-        yield f"the draw of {source}", candidate
-        if hasattr(kernel, "log_q"):
-            current = target.layout.unflatten(point)
-            pairs = [(candidate, current), (current, candidate)]
-            single = not hasattr(kernel, "propose")
-            terms = [jnp.sum(kernel.log_q(*(pair[:1] if single else pair))) for pair in pairs]
-            yield f"log_q of {source}", jnp.stack(terms).astype(default_float())

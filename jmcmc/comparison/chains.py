@@ -4,23 +4,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcmc.burnin.rule import Rule
-from jmcmc.burnin.schedule import as_burn_in
-from jmcmc.comparison.batch import Batch
-from jmcmc.comparison.outcome import SHARES, Outcome, average_units
-from jmcmc.comparison.problem import Problem
-from jmcmc.comparison.replicates import Replicates, run_pilot
-from jmcmc.comparison.strategy import PILOT_CHAINS, Strategy, least_burn_in, too_small
-from jmcmc.coupling.pairs import MOST_STEPS
+from jmcmc.comparison.estimate import SHARES, Estimate
+from jmcmc.comparison.quantity import Quantity
+from jmcmc.comparison.strategy import (
+    PILOT_CHAINS,
+    SNAPSHOTS,
+    Strategy,
+    Tuned,
+    burned_in,
+    least_burn_in,
+    run_pilots,
+    too_small,
+)
+from jmcmc.comparison.sums import SumStore
+from jmcmc.coupling.pair import MOST_STEPS
 from jmcmc.diagnostics.ess import mcse
 from jmcmc.errors import whole_number
-from jmcmc.model.arrays import Array
-from jmcmc.streams import side_seed
+from jmcmc.problem.problem import Problem
+from jmcmc.rules.rule import Rule
+from jmcmc.sampler.checks import findings
+from jmcmc.sampler.sampler import Replicate, Sampler
+from jmcmc.sampler.schedule import as_burn_in
+from jmcmc.streams import Seed
 
 # From this many chains on, the spread of their means gives the error. Fewer are cut into batches.
 _SEVERAL_CHAINS = 16
 _BATCHES = 128
-_SNAPSHOTS = 256
 
 
 @dataclass(frozen=True, init=False)
@@ -49,62 +58,52 @@ class ManyChains(Strategy):
             raise ValueError(f"a chain can take at most {MOST_STEPS:,} steps. Lower the budget.")
 
     def values_held(self, problem: Problem, budget: int) -> int:
-        return self.chains * _SNAPSHOTS
+        return self.chains * SNAPSHOTS
 
-    def run(self, problem: Problem, budget: int, replicates: int, words: Array) -> Outcome:
-        steps, chains = budget // self.chains, self.chains
-        runs = Replicates(
-            problem,
-            as_burn_in(self.burn_in),
-            count=replicates,
-            chains=chains,
-            draws=steps // 2,
-            most_burn_in=steps - max(steps // 10, 1),
-            words=words,
-        )
-        last, sums, edges = self._sum_to_marks(runs, budget)
-        burn_in, marks = runs.burn_in, _marks(steps)
-        reached = np.minimum(marks, last[:, None])
+    def run(self, problem: Problem, f: Quantity, budget: int, seeds: list[Seed]) -> list[Estimate]:
+        chains, steps = self.chains, budget // self.chains
+        most = steps - max(steps // 10, 1)
+        sampler = burned_in(problem, as_burn_in(self.burn_in), chains, seeds, most, steps // 2)
+        burn_in = sampler.burn_in
+        judging = np.array([schedule.state.work.transitions for schedule in sampler.schedules])
+        draws = (budget - judging) // chains - burn_in
+        if draws.min() < 1:
+            needed = (chains * (burn_in + 1) + judging).max()
+            too_small(budget, needed, f"burn-in, with {judging.max():,} in its rule's looks")
+
+        # The draws at each share of the budget, and at the ends of batches.
+        marks = (np.ceil(SHARES * steps).astype(int) - burn_in.min()).clip(0, draws.max())
+        length = max(draws.max() // max(_BATCHES // chains, 32), 1)
+        ends = np.arange(0, draws.max() + 1 if chains < _SEVERAL_CHAINS else 1, length)
+        store = SumStore(sampler, f, np.concatenate([marks, ends]))
+        sampler.keep(store)
+        sampler.want(draws)
+        sampler.finish()
+        shape = len(f.names), len(seeds), chains
+        at_marks, at_ends = (store.up_to(counts).reshape(-1, *shape) for counts in (marks, ends))
         with np.errstate(all="ignore"):
-            totals = np.stack([sums[mark].sum(-1).T for mark in marks], 1)
-            estimates = totals / (chains * (reached - burn_in[:, None]).clip(0))[..., None]
+            counts = np.minimum(marks, draws[:, None])
+            running = at_marks.mean(-1).transpose(2, 0, 1) / counts[..., None]
             if chains >= _SEVERAL_CHAINS:
-                errors = sums[steps].std(-1, ddof=1).T / (last - burn_in)[:, None] / np.sqrt(chains)
+                errors = at_marks[-1].std(-1, ddof=1).T / draws[:, None] / np.sqrt(chains)
             else:
-                errors = _batch_errors(
-                    np.stack([sums[edge] for edge in edges]), edges, burn_in, last
-                )
-        spent = chains * reached + runs.rule_transitions[:, None]
-        freedom = np.full(replicates, chains - 1 if chains >= _SEVERAL_CHAINS else _BATCHES - 1)
-        seconds, invalid = runs.batch.seconds, runs.batch.invalid
-        return Outcome(
-            estimates, spent, errors, freedom, burn_in, last, seconds, invalid, runs.objections
-        )
-
-    def _sum_to_marks(
-        self, runs: Replicates, budget: int
-    ) -> tuple[np.ndarray, dict[int, np.ndarray], np.ndarray]:
-        """Each replicate's last step; sums ``(value, replicate, chain)`` by step; batch edges."""
-        steps, batch = budget // self.chains, runs.batch
-        last, edges = np.zeros(runs.count, int), np.zeros(0, int)
-        marks = sorted(set(_marks(steps).tolist()))
-        sums = {}
-        while marks:
-            if (settled := runs.advance(marks[0])).size:
-                burn_in, looks = runs.burn_in[settled], runs.rule_transitions[settled]
-                last[settled] = (budget - looks) // self.chains
-                if (last[settled] <= burn_in).any():
-                    needed = (self.chains * (burn_in + 1) + looks).max()
-                    too_small(budget, needed, f"burn-in, with {looks.max():,} in its rule's looks")
-                first, stop = (ends.repeat(self.chains) for ends in (burn_in + 1, last[settled]))
-                batch.keep(runs.lanes(settled), first, stop)
-                if self.chains < _SEVERAL_CHAINS and not edges.size:
-                    length = max((steps - burn_in.min()) // max(_BATCHES // self.chains, 32), 1)
-                    edges = np.arange(burn_in.min(), steps + 1, length)
-                    marks = sorted({*marks, *edges.tolist()})
-            elif batch.step == marks[0]:
-                sums[marks.pop(0)] = batch.sums().reshape(-1, runs.count, self.chains)
-        return last, sums, edges
+                errors = _batch_errors(np.diff(at_ends, axis=0) / length, length, draws)
+        spent = chains * (burn_in[:, None] + counts) + judging[:, None]
+        freedom = chains - 1 if chains >= _SEVERAL_CHAINS else _BATCHES - 1
+        seconds, last = sampler.seconds / len(seeds), burn_in + draws
+        return [
+            Estimate(
+                running[r],
+                spent[r],
+                errors[r],
+                freedom,
+                burn_in[r],
+                last[r],
+                seconds,
+                findings(sampler, r),
+            )
+            for r in range(len(seeds))
+        ]
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -147,76 +146,52 @@ class IndependentChains(Strategy):
     def values_held(self, problem: Problem, budget: int) -> int:
         burn_in = as_burn_in(self.burn_in)
         chains = budget // (least_burn_in(problem, burn_in, PILOT_CHAINS) + 1)
-        return 8 * chains + (PILOT_CHAINS * _SNAPSHOTS if isinstance(burn_in, Rule) else 0)
+        return 8 * chains + (PILOT_CHAINS * SNAPSHOTS if isinstance(burn_in, Rule) else 0)
 
-    def run(self, problem: Problem, budget: int, replicates: int, words: Array) -> Outcome:
+    def run(self, problem: Problem, f: Quantity, budget: int, seeds: list[Seed]) -> list[Estimate]:
         burn_in = as_burn_in(self.burn_in)
-        if isinstance(burn_in, Rule):
-            return _after_pilot(problem, burn_in, budget, replicates, words)
-        chains, zeros = budget // (burn_in + 1), np.zeros(replicates, int)
-        runs = Replicates(
-            problem,
-            burn_in,
-            count=replicates,
-            chains=chains,
-            draws=1,
-            most_burn_in=burn_in,
-            words=words,
+        if not isinstance(burn_in, Rule):
+            chains = budget // (burn_in + 1)
+            replicates = [Replicate.of(problem, seed, chains, burn_in, draws=1) for seed in seeds]
+            return _one_draw_each(replicates, f, [0] * len(seeds))
+        pilots, replicates = run_pilots(problem, burn_in, seeds, budget // (2 * PILOT_CHAINS)), []
+        for frozen, steps, overhead, *_ in pilots:
+            if (chains := (budget - overhead) // (steps + 1)) < 2:
+                too_small(budget, overhead + 2 * (steps + 1), "its rule's pilot and two chains")
+            starts = frozen.starts(chains, frozen.seed)
+            replicates.append(Replicate(frozen.problem, frozen.seed, starts, steps))
+        estimates = _one_draw_each(replicates, f, [pilot.transitions for pilot in pilots])
+        return list(map(Tuned.before, pilots, estimates))
+
+
+def _one_draw_each(
+    replicates: list[Replicate], f: Quantity, overheads: list[int]
+) -> list[Estimate]:
+    sampler, one = Sampler(replicates), np.array([1])
+    sampler.keep(store := SumStore(sampler, f, one))
+    sampler.want(1)
+    burn_in, values = sampler.finish().burn_in, store.up_to(one)[0]
+    return [
+        Estimate.of_units(
+            own,
+            np.full(own.shape[1], burn_in[number] + 1),
+            overheads[number],
+            burn_in=burn_in[number],
+            sequential_steps=burn_in[number] + 1,
+            seconds=sampler.seconds / len(replicates),
+            findings=findings(sampler, number),
         )
-        while not runs.is_settled:
-            runs.advance()
-        return _last_states(runs.batch, zeros + burn_in, zeros + chains, zeros)
+        for number, own in enumerate(np.split(values, sampler.batch.edges[1:-1], 1))
+    ]
 
 
-def _after_pilot(problem: Problem, rule: Rule, budget: int, count: int, words: Array) -> Outcome:
-    most = budget // (2 * PILOT_CHAINS)
-    pilot = run_pilot(
-        problem,
-        rule,
-        count=count,
-        chains=PILOT_CHAINS,
-        most_burn_in=most,
-        words=side_seed(words, 0),
-    )
-    seconds, burn_in = pilot.batch.seconds, pilot.burn_in
-    overhead = PILOT_CHAINS * burn_in + pilot.rule_transitions
-    counts = (budget - overhead) // (burn_in + 1)
-    if counts.min() < 2:
-        too_small(budget, (overhead + 2 * (burn_in + 1)).max(), "its rule's pilot and two chains")
-    own, problem = side_seed(words, 1), pilot.sequel()
-    batch = Batch(problem, problem.origin.points(counts.sum(), own), own)
-    return _last_states(batch, burn_in, counts, overhead).after(burn_in, seconds, pilot.objections)
-
-
-def _last_states(
-    batch: Batch, burn_in: np.ndarray, counts: np.ndarray, overhead: np.ndarray
-) -> Outcome:
-    steps = (burn_in + 1).repeat(counts)
-    batch.keep(slice(batch.size), steps, steps)
-    batch.run_to(steps.max())
-    return Outcome(
-        **average_units(batch.sums(), steps, counts, overhead),
-        burn_in=burn_in,
-        sequential_steps=burn_in + 1,
-        seconds=batch.seconds,
-        invalid=batch.invalid,
-    )
-
-
-def _marks(steps: int) -> np.ndarray:
-    return np.ceil(SHARES * steps).astype(int).clip(1, steps)
-
-
-def _batch_errors(
-    sums: np.ndarray, edges: np.ndarray, burn_in: np.ndarray, last: np.ndarray
-) -> np.ndarray:
-    """From sums ``(edge, value, replicate, chain)``. Batches may still be correlated."""
-    errors = np.full((len(last), sums.shape[1]), np.nan)
-    firsts, stops = np.searchsorted(edges, burn_in), np.searchsorted(edges, last, "right")
-    for first, stop in set(zip(firsts, stops, strict=True)):
-        if stop - first > 2:
-            alike = (firsts == first) & (stops == stop)
-            means = np.diff(sums[first:stop, :, alike], axis=0) / (edges[1] - edges[0])
-            share = (edges[stop - 1] - edges[first]) / (last - burn_in)[alike]
-            errors[alike] = mcse(means.transpose(3, 0, 2, 1)) * np.sqrt(share)[:, None]
+def _batch_errors(means: np.ndarray, length: int, draws: np.ndarray) -> np.ndarray:
+    """From means ``(batch, value, replicate, chain)``. Batches may still be correlated."""
+    errors = np.full((len(draws), means.shape[1]), np.nan)
+    for batches in np.unique(draws[draws >= 2 * length] // length):
+        alike = draws // length == batches
+        share = batches * length / draws[alike]
+        errors[alike] = (
+            mcse(means[:batches, :, alike].transpose(3, 0, 2, 1)) * np.sqrt(share)[:, None]
+        )
     return errors

@@ -2,29 +2,38 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from jmcmc.comparison.chains import ManyChains
-from jmcmc.comparison.outcome import Outcome
-from jmcmc.comparison.problem import Problem
+from jmcmc.comparison.estimate import Estimate
+from jmcmc.comparison.quantity import Quantity
 from jmcmc.comparison.result import Comparison
-from jmcmc.comparison.strategy import Strategy
-from jmcmc.coupling.sums import Quantity
+from jmcmc.comparison.strategy import (
+    Strategy,
+)
+from jmcmc.comparison.transient import SideRun
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
-from jmcmc.model.arrays import Array
 from jmcmc.model.model import Function
-from jmcmc.streams import seed_words, side_seed
-from jmcmc.tracing.settings import host_settings
+from jmcmc.problem.problem import Problem
+from jmcmc.runners.stopping import Stopped, interruptible
+from jmcmc.sampler.checks import Finding
+from jmcmc.streams import Seed, as_seed, replicate_seeds, side_seed
+from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.settings import Settings, host_settings
 
 _MOST_VALUES = 2**26
 _REFERENCE_CHAINS = 256
+# The purposes of side seeds, beyond those that a strategy takes.
+_REFERENCE, _SIDE_RUN = 0xE0, 0xE1
 _LEAST_REFERENCE_STEPS = 4000
+# A test for drift has false alarms, so among many replicates it counts only in this share of them.
+_LEAST_UNSETTLED = 0.1
 
 
 @host_settings()
@@ -35,7 +44,7 @@ def compare(
     strategies: Mapping[str, Strategy],
     budget: int,
     kernel: Kernel | None = None,
-    f: Quantity | None = None,
+    f: Function | None = None,
     truth: Any = None,
     replicates: int = 200,
     seed: Any = 0,
@@ -51,11 +60,15 @@ def compare(
             ``CoupledChains``.
         budget: Transitions for one replicate, over all its chains, tuning and pilots included.
         kernel: The same for all strategies; by default ``HMC()``. Each replicate tunes what is
-            left as None, and replicates then run one at a time, not as one batch.
+            left as None for itself.
         f: A function of the position that returns a number, an array or a dict of them. By
             default the position itself.
         truth: The exact mean of ``f``. Without it, a reference run is made, as long as all the
             replicates of a strategy together, and its error is added to the standard errors.
+        replicates: They run as one batch, each with its own tuning, burn-in and checks. The first
+            is the run that ``sample`` makes with this ``seed`` and ``jitter=0``.
+
+    Ctrl-C returns the replicates that are finished, if there are any.
 
     >>> from jmcmc import RandomWalk, SingleChain
     >>> strategies = {"none": SingleChain(burn_in=0), "some": SingleChain(burn_in=200)}
@@ -65,39 +78,55 @@ def compare(
     {'none': True, 'some': False}
     """
     budget = whole_number("budget", _as_count(budget), 1)
-    replicates = whole_number("replicates", replicates, 2)
+    replicates = whole_number("replicates", replicates, 1)
     _check_strategies(strategies)
-    words = seed_words(seed)
-    problem = Problem.of(
-        logdensity, init, kernel, data=data, constraints=constraints, words=words, f=f
-    )
-    size = len(problem.names)
-    exact = None if truth is None else problem.flatten_truth(truth)
+    refuse_tracers(seed)
+    seed = as_seed(seed)
+    problem = Problem.of(logdensity, init, kernel, chains=None, data=data, constraints=constraints)
+    if isinstance(logdensity, NumPyroModel):
+        f = logdensity.seeing_sites(f)
+    quantity = Quantity.of(f, problem.layout)
+    exact = None if truth is None else quantity.flatten_truth(truth)
     for name, strategy in strategies.items():
         with _named(name):
             strategy.check(problem, budget)
 
-    outcomes, notes = {}, problem.losses
-    for number, (name, strategy) in enumerate(strategies.items(), 2):
-        with _named(name):
-            outcomes[name] = _run(strategy, problem, budget, replicates, side_seed(words, number))
-        notes += [f"{name}: {note}" for note in _doubts(outcomes[name])]
-    error = np.zeros(size)
-    if exact is None:
-        steps = max(budget * replicates // _REFERENCE_CHAINS, _LEAST_REFERENCE_STEPS)
-        reference = ManyChains(_REFERENCE_CHAINS).run(
-            problem, _REFERENCE_CHAINS * steps, 1, side_seed(words, 0)
-        )
-        exact, error = reference.final[0], reference.errors[0]
-        notes += [
-            f"The reference run is doubtful, and so is every bias and RMSE: {note}"
-            for note in _doubts(reference)
-        ]
+    notes = [loss.message for loss in problem.model.losses]
+    error, seeds = np.zeros(len(quantity.names)), replicate_seeds(seed, replicates)
+    done: dict[str, list[Estimate]] = {}
+    with interruptible():
+        if exact is None:
+            steps = max(budget * replicates // _REFERENCE_CHAINS, _LEAST_REFERENCE_STEPS)
+            own = _REFERENCE_CHAINS * steps, [side_seed(seed, _REFERENCE)]
+            (reference,) = ManyChains(_REFERENCE_CHAINS).run(problem, quantity, *own)
+            exact, error = reference.final, reference.error
+            notes += [
+                f"The reference run is doubtful, and so is every bias and RMSE: {finding.message}"
+                for finding in _findings(reference)
+                if finding.kind != "advice"
+            ]
+        try:
+            for name, strategy in strategies.items():
+                for batch in _batches(strategy, problem, quantity, budget, seeds):
+                    with _named(name):
+                        estimates = strategy.run(problem, quantity, budget, batch)
+                    done.setdefault(name, []).extend(estimates)
+        except Stopped:
+            if not done:
+                raise
+            finished = ", ".join(f"{len(own):,} of {name!r}" for name, own in done.items())
+            notes.append(
+                f"The comparison was interrupted, and has only these replicates: {finished}."
+            )
+    for name, estimates in done.items():
+        label = f"{name}: " if len(strategies) * replicates > 1 else ""
+        notes += [label + note for note in _doubts(estimates)]
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
-    return Comparison(
-        problem, outcomes, budget, exact, error, truth is None, notes, side_seed(words, 1)
-    )
+    stacked = {name: Estimate.stacked(estimates) for name, estimates in done.items()}
+    side_run = SideRun(problem, quantity, side_seed(seed, _SIDE_RUN), Settings.current())
+    truths = quantity.unflatten(exact), quantity.unflatten(error)
+    return Comparison(budget, notes, *truths, stacked, quantity.names, truth is None, side_run)
 
 
 def _as_count(value: Any) -> Any:
@@ -126,36 +155,42 @@ def _named(name: str) -> Iterator[None]:
         raise ValueError(f"The strategy {name!r} cannot run: {error}") from error
 
 
-def _run(
-    strategy: Strategy, problem: Problem, budget: int, replicates: int, words: Array
-) -> Outcome:
-    """Run the replicates in as few batches as tuning and memory allow."""
-    layout = problem.prepared.setup.layout
-    values = strategy.values_held(problem, budget) * (
-        layout.size + layout.whole_size + len(problem.names)
-    )
-    most = 1 if problem.needs_tuning else max(_MOST_VALUES // values, 1)
-    batches = np.array_split(np.arange(replicates), math.ceil(replicates / most))
-    return Outcome.join(
-        [strategy.run(problem, budget, len(batch), side_seed(words, batch[0])) for batch in batches]
-    )
+def _batches(
+    strategy: Strategy, problem: Problem, f: Quantity, budget: int, seeds: list[Seed]
+) -> list[list[Seed]]:
+    """As few as memory allows."""
+    scalars = problem.layout.size + problem.layout.integer_size + len(f.names)
+    most = max(_MOST_VALUES // (strategy.values_held(problem, budget) * scalars), 1)
+    return [list(batch) for batch in np.array_split(seeds, math.ceil(len(seeds) / most))]
 
 
-def _doubts(outcome: Outcome) -> Iterator[str]:
-    count = len(outcome.final)
-    failed = int((~np.isfinite(outcome.final).all(1)).sum())
-    if outcome.objections:
-        yield (
-            f"burn-in did not converge in {len(outcome.objections):,} of {count:,} replicates "
-            f"(in one, {outcome.objections[0]}). Their draws are counted all the same. Raise the "
-            "budget or the rule's max_steps."
+def _findings(estimate: Estimate) -> list[Finding]:
+    found = list(estimate.findings)
+    if not np.isfinite(estimate.final).all() and not any(one.kind == "unmet" for one in found):
+        found.append(Finding("not finite", "f was NaN or infinite.", grave=True))
+    return found
+
+
+def _doubts(estimates: Sequence[Estimate]) -> Iterator[str]:
+    """The warnings of ``sample``. Among several replicates each kind is counted, and shown once."""
+    if len(estimates) == 1:
+        yield from (finding.message for finding in _findings(estimates[0]))
+        return
+    by_kind: dict[str, dict[int, str]] = {}
+    for number, estimate in enumerate(estimates):
+        for finding in _findings(estimate):
+            by_kind.setdefault(finding.kind, {}).setdefault(number, finding.message)
+    # What slow mixing costs is in the table.
+    by_kind.pop("advice", None)
+    for kind, messages in by_kind.items():
+        share, first = (
+            f"{len(messages):,} of {len(estimates):,} replicates",
+            next(iter(messages.values())),
         )
-    if outcome.unmet:
-        yield (
-            f"{outcome.unmet:,} pairs never met, so {failed:,} of {count:,} replicates have no "
-            "estimate. Leaving them out would bias the rest. Raise the budget, or change kernel."
-        )
-    elif failed:
-        yield f"f was NaN or infinite in {failed:,} of {count:,} replicates."
-    if outcome.invalid:
-        yield "some proposals had a NaN or +inf density, and were rejected."
+        if kind == "not converged":
+            yield (
+                f"burn-in did not converge in {share}, whose draws are counted all the same. "
+                f"Raise the budget or the rule's max_steps. In one: {first}"
+            )
+        elif kind != "unsettled" or len(messages) > max(_LEAST_UNSETTLED * len(estimates), 1):
+            yield f"in {share}, as in this one: {first}"

@@ -4,18 +4,25 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from jmcmc.burnin.rule import Rule
-from jmcmc.burnin.schedule import as_burn_in
-from jmcmc.comparison.outcome import Outcome, average_units
-from jmcmc.comparison.problem import Problem
-from jmcmc.comparison.replicates import run_pilot
-from jmcmc.comparison.strategy import PILOT_CHAINS, Strategy, least_burn_in, too_small
-from jmcmc.coupling.kernels import coupler_for
-from jmcmc.coupling.lag import FIRST_LAG, search_lags
-from jmcmc.coupling.pairs import MOST_STEPS, Meetings, Plan, run_pairs
+from jmcmc.comparison.estimate import Estimate
+from jmcmc.comparison.quantity import Quantity
+from jmcmc.comparison.strategy import (
+    PILOT_CHAINS,
+    SNAPSHOTS,
+    Strategy,
+    Tuned,
+    least_burn_in,
+    run_pilots,
+    too_small,
+)
+from jmcmc.coupling.meetings import FIRST_LAG, Frozen, Meetings, Pairs, slowest
+from jmcmc.coupling.pair import MOST_STEPS, Plan, coupling_of
 from jmcmc.errors import whole_number
-from jmcmc.model.arrays import Array
-from jmcmc.streams import side_seed
+from jmcmc.problem.problem import Problem
+from jmcmc.rules.rule import Rule
+from jmcmc.sampler.checks import Finding
+from jmcmc.sampler.schedule import as_burn_in
+from jmcmc.streams import Seed
 
 _FEWEST_PAIRS = 4
 # Pairs are made shorter, rather than be fewer than this: their spread is the only error estimate.
@@ -52,7 +59,7 @@ class CoupledChains(Strategy):
                 whole_number(name, getattr(self, name), 1)
 
     def check(self, problem: Problem, budget: int) -> None:
-        coupler_for(problem.prepared.kernel)
+        coupling_of(problem.kernel, problem.layout)
         burn_in = self.burn_in if isinstance(self.burn_in, int) else 0
         each = max(burn_in + (self.draws or 1), self.lag or 1) + 1
         needed = 3 * FIRST_LAG * _pilot_pairs(0) + _FEWEST_PAIRS * each
@@ -63,31 +70,38 @@ class CoupledChains(Strategy):
             too_small(budget, needed, f"a pilot and {_FEWEST_PAIRS} pairs")
 
     def values_held(self, problem: Problem, budget: int) -> int:
-        return 16 * budget // (self.draws or FIRST_LAG) + 256 * PILOT_CHAINS
+        return 16 * budget // (self.draws or FIRST_LAG) + SNAPSHOTS * PILOT_CHAINS
 
-    def run(self, problem: Problem, budget: int, replicates: int, words: Array) -> Outcome:
+    def run(self, problem: Problem, f: Quantity, budget: int, seeds: list[Seed]) -> list[Estimate]:
+        allowance, trials = _PILOT_SHARE * budget, _pilot_pairs(budget)
         if (rule := self._rule(problem)) is None:
-            burn_in = None if isinstance(self.burn_in, str) else np.full(replicates, self.burn_in)
-            return self._pairs(problem, budget, burn_in, np.zeros(replicates, int), words)
-        most = int(_PILOT_SHARE * budget / PILOT_CHAINS)
-        pilot = run_pilot(
-            problem,
-            rule,
-            count=replicates,
-            chains=PILOT_CHAINS,
-            most_burn_in=most,
-            words=side_seed(words, 0),
-        )
-        seconds, overhead = (
-            pilot.batch.seconds,
-            PILOT_CHAINS * pilot.burn_in + pilot.rule_transitions,
-        )
-        if isinstance(self.burn_in, Rule):
-            burn_in = pilot.burn_in
+            tuned = [Tuned(Frozen(problem, seed)) for seed in seeds]
         else:
-            burn_in = None if isinstance(self.burn_in, str) else np.full(replicates, self.burn_in)
-        outcome = self._pairs(pilot.sequel(), budget, burn_in, overhead, side_seed(words, 1))
-        return outcome.after(pilot.burn_in, seconds, pilot.objections)
+            tuned = run_pilots(problem, rule, seeds, int(allowance / PILOT_CHAINS))
+        pairs = Pairs([own.frozen for own in tuned], f.traced)
+        longest = min(max(int(allowance / (2 * trials)), FIRST_LAG), MOST_STEPS)
+        pilots = pairs.search_lags(trials, longest, allowance)
+        overheads = [a.transitions + b.work.transitions for a, b in zip(tuned, pilots, strict=True)]
+        plans = {
+            number: self._plan(
+                budget, overheads[number], tuned[number], pilot.waits.clip(max=longest)
+            )
+            for number, pilot in enumerate(pilots)
+        }
+        estimates = []
+        for number, met in pairs.meet(plans).items():
+            assert met.estimates is not None
+            estimate = Estimate.of_units(
+                met.estimates,
+                met.transitions,
+                overheads[number],
+                burn_in=met.plan.first - 1,
+                sequential_steps=pilots[number].steps + met.steps.max(),
+                seconds=pairs.seconds / len(seeds),
+                findings=[*_unmet(met), *met.findings()],
+            )
+            estimates.append(tuned[number].before(estimate))
+        return estimates
 
     def _rule(self, problem: Problem) -> Rule | None:
         """The rule for pilot chains, if any are needed."""
@@ -95,75 +109,37 @@ class CoupledChains(Strategy):
         assert isinstance(rule, Rule)
         return rule if isinstance(self.burn_in, Rule) or problem.needs_tuning else None
 
-    def _pairs(
-        self,
-        problem: Problem,
-        budget: int,
-        burn_in: np.ndarray | None,
-        overhead: np.ndarray,
-        words: Array,
-    ) -> Outcome:
-        def meet(plan: Plan, number: int) -> Meetings:
-            own, count = side_seed(words, number), len(plan.lag)
-            x, y = (problem.origin.points(count, side_seed(own, side)) for side in range(2))
-            tuning = problem.prepared.initial_tuning()
-            return run_pairs(
-                problem.prepared, tuning, (x, y), plan, own, problem.devices, problem.f
-            )
-
-        trials = _pilot_pairs(budget)
-        longest = min(max(int(_PILOT_SHARE * budget / (2 * trials)), FIRST_LAG), MOST_STEPS)
-        pilot = search_lags(
-            lambda plan, number: meet(plan, number + 1),
-            len(overhead),
-            trials,
-            longest,
-            _PILOT_SHARE * budget,
-        )
-        overhead = overhead + pilot.spent[0]
-        plan, counts = self._plan(budget, overhead, burn_in, np.minimum(pilot.waits, longest))
-        met = meet(Plan(*(setting.repeat(counts) for setting in plan)), 0)
-        assert met.estimates is not None
-        return Outcome(
-            **average_units(met.estimates, met.transitions, counts, overhead),
-            burn_in=plan.first - 1,
-            sequential_steps=pilot.steps + np.maximum.reduceat(met.steps, counts.cumsum() - counts),
-            seconds=pilot.seconds + met.seconds,
-            invalid=int(met.tally[2].sum()),
-            unmet=int(np.isinf(met.times).sum()),
-        )
-
     def _plan(
-        self, budget: int, overhead: np.ndarray, burn_in: np.ndarray | None, waits: np.ndarray
-    ) -> tuple[Plan, np.ndarray]:
-        """Each replicate's settings and its number of pairs, from the waits of its pilot pairs."""
-        slowest = np.quantile(waits, 0.99, axis=1, method="higher").astype(int)
-        lag = slowest if self.lag is None else np.full_like(slowest, self.lag)
-        burn_in = slowest if burn_in is None else burn_in
-        left, typical = budget - overhead, waits.mean(1)
-        if self.draws is None:
-            affordable = left / _WANTED_PAIRS - burn_in - typical
-            draws = np.maximum(
-                np.minimum(np.maximum(20 * typical, 4 * slowest), affordable), slowest
-            )
+        self, budget: int, overhead: int, tuned: Tuned, waits: np.ndarray
+    ) -> tuple[Plan, int]:
+        """A replicate's settings and its number of pairs, from the waits of its pilot pairs."""
+        slow, typical, left = int(slowest(waits)), waits.mean(), budget - overhead
+        if isinstance(self.burn_in, Rule):
+            burn_in = tuned.burn_in
         else:
-            draws = np.full_like(slowest, self.draws)
-        last = burn_in + draws.astype(int)
-        costs = np.maximum(last[:, None], lag[:, None] + waits) + waits
+            burn_in = slow if isinstance(self.burn_in, str) else self.burn_in
+        affordable = left / _WANTED_PAIRS - burn_in - typical
+        draws = self.draws or int(max(min(max(20 * typical, 4 * slow), affordable), slow))
+        lag, last = self.lag or slow, burn_in + draws
+        costs = np.maximum(last, lag + waits) + waits
         # With a margin, so that the budget is more often left over than overrun.
-        cost = costs.mean(1) + costs.std(1) / np.sqrt(waits.shape[1])
-        counts = (left / cost).astype(int)
-        if counts.min() < _FEWEST_PAIRS:
-            purpose = (
-                f"{_FEWEST_PAIRS} pairs, after a pilot whose pairs took {slowest.max():,} steps "
+        cost = costs.mean() + costs.std() / np.sqrt(len(waits))
+        if left / cost < _FEWEST_PAIRS:
+            after = f"after a pilot whose pairs took {slow:,} steps or more to meet"
+            too_small(
+                budget, overhead + _FEWEST_PAIRS * cost + 1, f"{_FEWEST_PAIRS} pairs, {after}"
             )
-            purpose += "or more to meet"
-            too_small(budget, (overhead + _FEWEST_PAIRS * cost).max() + 1, purpose)
         # A pair that alone would spend the whole budget is given up.
-        patience = np.minimum(
-            np.minimum(left // 2, 200 * np.maximum(slowest, FIRST_LAG)), MOST_STEPS
-        )
-        return Plan(lag, patience, burn_in + 1, last), counts
+        patience = min(left // 2, 200 * max(slow, FIRST_LAG), MOST_STEPS)
+        return Plan(lag, patience, burn_in + 1, last), int(left / cost)
+
+
+def _unmet(met: Meetings) -> list[Finding]:
+    message = (
+        f"{np.isinf(met.times).sum():,} pairs never met, so there is no estimate. Leaving them out "
+        "would bias the rest. Raise the budget, or change kernel."
+    )
+    return [Finding("unmet", message, grave=True)] if np.isinf(met.times).any() else []
 
 
 def _pilot_pairs(budget: int) -> int:

@@ -4,18 +4,21 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from jmcmc.burnin.auto import Auto
-from jmcmc.comparison.problem import Problem
-from jmcmc.comparison.replicates import run_pilot
+from jmcmc.comparison.strategy import (
+    run_pilots,
+)
 from jmcmc.coupling.bound import MixingBound, estimate_bound
-from jmcmc.coupling.kernels import coupler_for
-from jmcmc.coupling.pairs import MOST_STEPS
+from jmcmc.coupling.meetings import Frozen
+from jmcmc.coupling.pair import MOST_STEPS, coupling_of
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
-from jmcmc.model.arrays import Array
 from jmcmc.model.model import Function
-from jmcmc.streams import seed_words, side_seed
+from jmcmc.problem.problem import Problem
+from jmcmc.rules.auto import Auto
+from jmcmc.runners.stopping import interruptible
+from jmcmc.streams import Seed, as_seed, side_seed
+from jmcmc.tracing.errors import refuse_tracers
 from jmcmc.tracing.settings import host_settings
 
 _TUNING_CHAINS = 128
@@ -54,42 +57,27 @@ def mixing_bound(
     lag = lag if lag is None else whole_number("lag", lag, 1)
     if max(lag or 0, max_steps) > MOST_STEPS:
         raise ValueError(f"lag and max_steps must be at most {MOST_STEPS:,}.")
-    words = seed_words(seed)
-    problem = Problem.of(logdensity, init, kernel, data=data, constraints=constraints, words=words)
-    coupler_for(problem.prepared.kernel)
-    fixed, doubts = tuned_aside(problem, side_seed(words, 0))
-    bound = bound_of(fixed, side_seed(words, 1), pairs=pairs, lag=lag, max_steps=max_steps)
-    bound = replace(
-        bound, tuned=problem.needs_tuning, warnings=problem.losses + doubts + bound.warnings
-    )
+    refuse_tracers(seed)
+    problem = Problem.of(logdensity, init, kernel, chains=None, data=data, constraints=constraints)
+    coupling_of(problem.kernel, problem.layout)
+    with interruptible():
+        frozen, doubts = tuned_aside(problem, as_seed(seed))
+        bound = estimate_bound(frozen, pairs, lag, max_steps)
+    doubts = [loss.message for loss in problem.model.losses] + doubts + bound.warnings
+    bound = replace(bound, tuned=problem.needs_tuning, warnings=doubts)
     for message in bound.warnings:
         warnings.warn(message, SamplingWarning, stacklevel=3)
     return bound
 
 
-def tuned_aside(problem: Problem, words: Array) -> tuple[Problem, list[str]]:
-    """The problem with a frozen kernel, and any doubt about the run that tuned it."""
+def tuned_aside(problem: Problem, seed: Seed) -> tuple[Frozen, list[str]]:
+    """A frozen kernel that starts from ``init``, and any doubt about the run that tuned it."""
     if not problem.needs_tuning:
-        return problem, []
-    pilot = run_pilot(
-        problem, Auto(), count=1, chains=_TUNING_CHAINS, most_burn_in=MOST_STEPS, words=words
-    )
+        return Frozen(problem, side_seed(seed, 1)), []
+    (tuned,) = run_pilots(problem, Auto(), [seed], MOST_STEPS, _TUNING_CHAINS)
     doubts = [
-        f"The side run that tuned the kernel did not converge: {o}." for o in pilot.objections
+        f"In the side run that tuned the kernel: {one.message}"
+        for one in tuned.findings
+        if one.grave
     ]
-    return pilot.frozen_problem(), doubts
-
-
-def bound_of(
-    problem: Problem, words: Array, *, pairs: int, lag: int | None, max_steps: int
-) -> MixingBound:
-    return estimate_bound(
-        problem.prepared,
-        problem.prepared.initial_tuning(),
-        lambda words: problem.origin.points(pairs, words),
-        words,
-        problem.devices,
-        pairs=pairs,
-        lag=lag,
-        max_steps=max_steps,
-    )
+    return tuned.frozen._replace(standing=None), doubts

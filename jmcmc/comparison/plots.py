@@ -1,26 +1,19 @@
-"""The figure of a comparison, and the side run that shows how chains leave their start."""
+"""The figure of a comparison."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jmcmc.comparison.batch import Batch
-from jmcmc.comparison.mixing import bound_of, tuned_aside
-from jmcmc.comparison.outcome import SHARES, Outcome
-from jmcmc.comparison.problem import Problem
-from jmcmc.comparison.scores import root_mean_square
-from jmcmc.coupling.bound import MixingBound
-from jmcmc.coupling.kernels import has_coupling
+from jmcmc.comparison.estimate import SHARES, Estimate, root_mean_square
+from jmcmc.comparison.transient import Transient, worst_scalar
 from jmcmc.model.arrays import Array
 from jmcmc.results.plots import quantile_band
-from jmcmc.streams import side_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_POINTS = 80
 _MARKERS = "osD^vP*X"
 _NO_SIDE_RUN = (
     "Not drawn: this needs more chains,\nand a pickled result has no model to run them.\n"
@@ -28,48 +21,8 @@ _NO_SIDE_RUN = (
 )
 
 
-class Transient(NamedTuple):
-    """One scalar of ``f``, shaped ``(chain, step)``, in chains that begin at the start."""
-
-    scalar: int
-    name: str
-    steps: np.ndarray
-    values: np.ndarray
-    # None if the kernel has no coupling.
-    bound: MixingBound | None
-    tuned: bool
-
-
-def watch_transient(
-    problem: Problem, outcomes: Mapping[str, Outcome], truth: np.ndarray, budget: int, words: Array
-) -> Transient:
-    """Follow the scalar with the largest error, at about the cost of one strategy's replicates."""
-    index, replicates = _worst_scalar(outcomes, truth), sum(len(o.final) for o in outcomes.values())
-    horizon = int(max(50, *(1.25 * outcome.burn_in.mean() for outcome in outcomes.values())))
-    chains = int(np.clip(budget * replicates // (8 * horizon * len(outcomes)), 256, 4096))
-    fixed, _ = tuned_aside(problem, side_seed(words, 0))
-    batch = Batch(fixed, fixed.origin.points(chains, words), words)
-    spacings = np.linspace(1, horizon, _POINTS), np.geomspace(1, horizon, _POINTS)
-    steps = np.unique(np.concatenate(spacings).astype(int))
-    values = np.empty((chains, len(steps)))
-    for column, step in enumerate(steps):
-        batch.keep(slice(None), step, step)
-        batch.run_to(step)
-        values[:, column] = batch.sums()[index]
-    bound = None
-    if has_coupling(fixed.prepared.kernel):
-        patience = max(4 * horizon, 2000)
-        bound = bound_of(fixed, side_seed(words, 1), pairs=chains, lag=None, max_steps=patience)
-    return Transient(index, problem.names[index], steps, values, bound, problem.needs_tuning)
-
-
-def _worst_scalar(outcomes: Mapping[str, Outcome], truth: np.ndarray) -> int:
-    errors = np.concatenate([outcome.final - truth for outcome in outcomes.values()])
-    return int(np.nan_to_num(abs(errors)).mean(0).argmax())
-
-
 def comparison_figure(
-    outcomes: Mapping[str, Outcome],
+    outcomes: Mapping[str, Estimate],
     names: Sequence[str],
     truth: np.ndarray,
     truth_error: np.ndarray,
@@ -106,12 +59,12 @@ def _note(axes: "Axes", text: str) -> None:
 
 
 def _error_against_budget(
-    axes: "Axes", outcomes: Mapping[str, Outcome], truth: np.ndarray, truth_error: np.ndarray
+    axes: "Axes", outcomes: Mapping[str, Estimate], truth: np.ndarray, truth_error: np.ndarray
 ) -> None:
     from matplotlib.ticker import LogLocator
 
     for number, (name, outcome) in enumerate(outcomes.items()):
-        errors = [outcome.estimates[:, share] - truth for share in range(len(SHARES))]
+        errors = [outcome.running[:, share] - truth for share in range(len(SHARES))]
         rmse, error = np.transpose([root_mean_square(each, truth_error) for each in errors])
         spent, colour = outcome.spent.mean(0), f"C{number}"
         axes.plot(spent, rmse, color=colour, marker=_marker(number), ms=4, label=str(name))
@@ -129,13 +82,13 @@ def _error_against_budget(
 
 def _bias_against_burn_in(
     axes: "Axes",
-    outcomes: Mapping[str, Outcome],
+    outcomes: Mapping[str, Estimate],
     names: Sequence[str],
     truth: np.ndarray,
     truth_error: np.ndarray,
     transient: Transient | None,
 ) -> None:
-    index, lowest = _worst_scalar(outcomes, truth), []
+    index, lowest = worst_scalar(outcomes, truth), []
     if transient is not None:
         bias, error = _size_of_bias(transient.values, truth[index], truth_error[index])
         burn_in = transient.steps - 1

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from jmcmc.comparison.outcome import Outcome
-from jmcmc.comparison.plots import Transient, comparison_figure, watch_transient
-from jmcmc.comparison.problem import Problem
-from jmcmc.comparison.scores import scores
-from jmcmc.model.arrays import Array, PyTree
+from jmcmc.comparison.estimate import Estimate, scores
+from jmcmc.comparison.plots import comparison_figure
+from jmcmc.comparison.transient import SideRun, Transient
+from jmcmc.model.arrays import PyTree
 from jmcmc.results.pickling import CopiedWhole
 
 if TYPE_CHECKING:
@@ -20,28 +20,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(CopiedWhole):
-    """The scores of each strategy. Costs are means over replicates."""
+    """The scores of each strategy. Costs are means over replicates.
 
-    _problem: Problem
-    _outcomes: dict[str, Outcome]
+    Attributes:
+        truth: the given mean of ``f``, or else the reference run's.
+        truth_error: the reference run's standard error; 0 if the truth was given.
+    """
+
     budget: int
-    _truth: np.ndarray
-    _truth_error: np.ndarray
-    _has_reference: bool
     warnings: list[str]
-    _words: Array
+    truth: PyTree
+    truth_error: PyTree
+    _outcomes: dict[str, Estimate]
+    _names: list[str]
+    _has_reference: bool
+    _side_run: SideRun | None
 
-    _SHARED = ("_problem",)
-
-    @cached_property
-    def truth(self) -> PyTree:
-        """The given mean of ``f``, or else the reference run's."""
-        return self._problem.unflatten(self._truth)
-
-    @cached_property
-    def truth_error(self) -> PyTree:
-        """The reference run's standard error; 0 if the truth was given."""
-        return self._problem.unflatten(self._truth_error)
+    _SHARED = ("_side_run",)
 
     @cached_property
     def estimates(self) -> dict[str, np.ndarray]:
@@ -69,7 +64,7 @@ class Comparison(CopiedWhole):
                 "burn_in": outcome.burn_in.mean(),
                 "transitions": outcome.spent[:, -1].mean(),
                 "sequential_steps": outcome.sequential_steps.mean(),
-                "seconds": outcome.seconds / len(outcome.final),
+                "seconds": outcome.seconds.mean(),
             }
             for outcome in self._outcomes.values()
         ]
@@ -101,9 +96,8 @@ class Comparison(CopiedWhole):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """The model cannot be pickled, so all that is read from it is stored in its place."""
-        state = vars(self) | {"truth": self.truth, "truth_error": self.truth_error}
-        return {"_transient": None} | state | {"_names": self._names, "_problem": None}
+        """The model cannot be pickled."""
+        return vars(self) | {"_side_run": None}
 
     def __repr__(self) -> str:
         return self.table.to_string()
@@ -112,20 +106,21 @@ class Comparison(CopiedWhole):
         return str(self.table.to_html())
 
     @cached_property
-    def _names(self) -> list[str]:
-        return self._problem.names
+    def _truth(self) -> np.ndarray:
+        return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(self.truth)])
+
+    @cached_property
+    def _truth_error(self) -> np.ndarray:
+        return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(self.truth_error)])
 
     @cached_property
     def _transient(self) -> Transient | None:
-        with self._problem.settings.restored():
-            return watch_transient(
-                self._problem, self._outcomes, self._truth, self.budget, self._words
-            )
+        return self._side_run and self._side_run.watch(self._outcomes, self._truth, self.budget)
 
     def _squeezed(self, array: np.ndarray) -> np.ndarray:
         return array[:, 0] if len(self._truth) == 1 else array
 
-    def _scores(self, outcome: Outcome, scalars: slice) -> dict[str, Any]:
+    def _scores(self, outcome: Estimate, scalars: slice) -> dict[str, Any]:
         truth, error = self._truth[scalars], self._truth_error[scalars]
         row = scores(outcome.final[:, scalars], outcome.half_widths()[:, scalars], truth, error)
         if self._has_reference:

@@ -1,18 +1,23 @@
 """What a strategy is: a way to turn a budget of transitions into an estimate and its error."""
 
-from dataclasses import dataclass
-from typing import NoReturn
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, NoReturn
 
-from jmcmc.burnin.rule import Rule
-from jmcmc.burnin.schedule import as_burn_in
-from jmcmc.comparison.outcome import Outcome
-from jmcmc.comparison.problem import Problem
-from jmcmc.comparison.replicates import scene_of
-from jmcmc.model.arrays import Array
-from jmcmc.streams import seed_words
+from jmcmc.comparison.estimate import Estimate
+from jmcmc.comparison.quantity import Quantity
+from jmcmc.coupling.meetings import Frozen
+from jmcmc.model.arrays import take
+from jmcmc.problem.problem import Problem
+from jmcmc.rules.rule import Rule
+from jmcmc.sampler.checks import Finding, findings
+from jmcmc.sampler.sampler import Replicate, Sampler
+from jmcmc.sampler.schedule import as_burn_in
+from jmcmc.streams import Seed, as_seed, side_seed
 
 # The chains that tune a kernel, or run a rule, for a strategy that has none of its own yet.
 PILOT_CHAINS = 32
+SNAPSHOTS = 256
 
 
 @dataclass(frozen=True)
@@ -30,21 +35,79 @@ class Strategy:
         """About how many numbers one replicate keeps for each scalar of the position and of f."""
         raise NotImplementedError
 
-    def run(self, problem: Problem, budget: int, replicates: int, words: Array) -> Outcome:
-        """Run replicates as one batch. There is only one if the kernel needs tuning."""
+    def run(self, problem: Problem, f: Quantity, budget: int, seeds: list[Seed]) -> list[Estimate]:
+        """Run a replicate for each seed, as one batch."""
         raise NotImplementedError
+
+
+class Tuned(NamedTuple):
+    """What one replicate's pilot chains leave for the chains that follow them."""
+
+    frozen: Frozen
+    burn_in: int = 0
+    transitions: int = 0
+    seconds: float = 0.0
+    findings: Sequence[Finding] = ()
+
+    def before(self, estimate: Estimate) -> Estimate:
+        return estimate._replace(
+            sequential_steps=estimate.sequential_steps + self.burn_in,
+            seconds=estimate.seconds + self.seconds,
+            findings=[*self.findings, *estimate.findings],
+        )
+
+
+def burned_in(
+    problem: Problem, burn_in: int | Rule, chains: int, seeds: list[Seed], most: int, draws: int = 4
+) -> Sampler:
+    """Replicates at the end of their burn-in. A rule gives up after ``most`` steps."""
+    replicates = [Replicate.of(problem, seed, chains, burn_in, draws=draws) for seed in seeds]
+    if isinstance(burn_in, Rule):
+        capped = replace(burn_in, max_steps=min(burn_in.cap(replicates[0].info()), most))
+        replicates = [replicate._replace(burn_in=capped) for replicate in replicates]
+    return Sampler(replicates).finish()
+
+
+def run_pilots(
+    problem: Problem, rule: Rule, seeds: list[Seed], most: int, chains: int = PILOT_CHAINS
+) -> list[Tuned]:
+    """Run chains only for the sake of their tuning and their length of burn-in.
+
+    A kernel tuned for the bulk may never leave ``init``, so later chains go on from these.
+    """
+    sampler = burned_in(problem, rule, chains, [side_seed(seed, 0) for seed in seeds], most)
+    problems, standing = [problem] * len(seeds), None
+    if problem.needs_tuning:
+        problems, standing = (
+            problem.with_kernels(sampler.tuned_kernels()),
+            sampler.batch.states.position,
+        )
+    return [
+        Tuned(
+            Frozen(
+                problems[number],
+                side_seed(seeds[number], 1),
+                take(standing, sampler.batch.chains_of(number)),
+            ),
+            schedule.state.step,
+            chains * schedule.state.step + schedule.state.work.transitions,
+            sampler.seconds / len(seeds),
+            findings(sampler, number),
+        )
+        for number, schedule in enumerate(sampler.schedules)
+    ]
 
 
 def least_burn_in(problem: Problem, burn_in: int | Rule, chains: int) -> int:
     """The fewest steps in which this burn-in can end, once its rule has accepted the problem."""
     if not isinstance(burn_in, Rule):
         return burn_in
-    scene = scene_of(problem, burn_in, chains, 1, seed_words(0))
-    burn_in.check(scene)
-    if (fixed := burn_in.fixed_steps(scene)) is not None:
+    run = Replicate.of(problem, as_seed(0), chains, burn_in, draws=1).info()
+    burn_in.check(run)
+    if (fixed := burn_in.fixed_steps(run)) is not None:
         return fixed
-    look = min(burn_in.look(scene, 0).steps, burn_in.cap(scene))
-    return 2 * look if problem.needs_tuning else look
+    steps = min(burn_in.window_size(run, 0).steps, burn_in.cap(run))
+    return 2 * steps if problem.needs_tuning else steps
 
 
 def too_small(budget: int, needed: float, purpose: str) -> NoReturn:

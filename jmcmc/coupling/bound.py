@@ -2,23 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jmcmc.coupling.lag import search_lags
-from jmcmc.coupling.pairs import Meetings, Plan, run_pairs
+from jmcmc.coupling.meetings import Frozen, Pairs
+from jmcmc.coupling.pair import Plan
 from jmcmc.errors import SamplingWarning
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.arrays import Array, PyTree
-from jmcmc.model.layout import Point
 from jmcmc.results.cost import Work
 from jmcmc.results.pickling import CopiedWhole, PackedKernel
-from jmcmc.runners.setup import Prepared
-from jmcmc.streams import side_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,7 +115,9 @@ class MixingBound(CopiedWhole):
         floor = min(RULE_OF_THREE / self.pairs, 0.5)
         axes.fill_between(t, bound - error, bound + error, color="C0", alpha=0.25, linewidth=0)
         axes.plot(t, bound, label=f"{self.pairs:,} pairs, lag {self.lag:,}, ± 2 s.e.")
-        axes.axhspan(floor / 5, floor, color="0.92", zorder=0, label="too small for them to see")
+        axes.axhspan(
+            floor / 5, floor, color="0.92", zorder=0, label="too small for so few pairs to show"
+        )
         axes.set(yscale="log", ylim=(floor / 5, 2 * bound[0]), xlim=(0, t[-1]))
         axes.set(xlabel="transitions", ylabel="total variation")
         axes.spines[["top", "right"]].set_visible(False)
@@ -164,40 +162,21 @@ def check_tolerance(tolerance: Any) -> None:
 
 
 def estimate_bound(
-    prepared: Prepared,
-    tuning: PyTree,
-    draw_starts: Callable[[Array], Point],
-    words: Array,
-    devices: Sequence[Any],
-    *,
-    pairs: int,
-    lag: int | None,
-    max_steps: int,
+    source: Frozen, pairs: int, lag: int | None, max_steps: int, devices: Any = None
 ) -> MixingBound:
-    """``draw_starts(words)`` gives ``pairs`` independent starts, with the pair axis last."""
-
-    def meet(plan: Plan, number: int) -> Meetings:
-        own = side_seed(words, number)
-        starts = draw_starts(side_seed(own, 0)), draw_starts(side_seed(own, 1))
-        return run_pairs(prepared, tuning, starts, plan, own, devices)
-
-    cost, met = Work(), None
+    runner, cost, met = Pairs([source], devices=devices), Work(), None
     if lag is None:
-        pilot = search_lags(lambda plan, number: meet(plan, number + 1), 1, pairs, max_steps)
-        lag, cost = int(pilot.lag[0]), Work(*pilot.spent[:, 0])
-        last = pilot.last_round
-        if last.plan.patience[0] == max_steps and np.isinf(last.times).any():
-            met = last
+        (pilot,) = runner.search_lags(pairs, max_steps)
+        lag, cost = pilot.last.plan.lag, pilot.work
+        if pilot.last.plan.patience == max_steps and np.isinf(pilot.last.times).any():
+            met = pilot.last
     if met is None:
         # Fresh pairs, since the pilot ended on some that happened to be quick.
-        met = meet(Plan(lag, max_steps), 0)
+        met = runner.meet({0: (Plan(lag, max_steps), pairs)})[0]
         cost += met.work
     stuck = int((~met.moved & np.isfinite(met.times)).sum())
-    bound = MixingBound(met.times, lag, stuck, prepared.kernel, cost=cost)
+    bound = MixingBound(met.times, met.plan.lag, stuck, source.problem.kernel, cost=cost)
     if bound.fault:
         bound.warnings.append(bound.fault + _NO_BOUND)
-    if invalid := int(met.tally[2].sum()):
-        bound.warnings.append(
-            f"{invalid:,} proposals had a NaN or +inf density, and were rejected."
-        )
+    bound.warnings.extend(finding.message for finding in met.findings())
     return bound

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmcmc.kernels.base import State, Tally
+from jmcmc.kernels.state import Counts, State
 from jmcmc.model.arrays import Array, select
 
 
@@ -28,9 +28,9 @@ def decide(log_ratio: Array, proposed_logdensity: Array, log_uniform: Array) -> 
 
 def accept(
     state: State, proposed: State, log_ratio: Array, log_uniform: Array
-) -> tuple[State, Tally]:
+) -> tuple[State, Counts]:
     """Move to ``proposed`` or stay, having evaluated the density once."""
     decision = decide(log_ratio, proposed.logdensity, log_uniform)
     chosen = select(decision.accepted, proposed, state)
     stats = {**chosen.stats, "acceptance_rate": decision.probability}
-    return chosen._replace(stats=stats), Tally(1, 0, decision.invalid.astype(jnp.int32))
+    return chosen._replace(stats=stats), Counts(1, 0, decision.invalid.astype(jnp.int32))

@@ -1,48 +1,52 @@
 """Adaptive Metropolis: rules by which each chain learns its own random-walk proposal."""
 
-import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jmcmc.kernels.base import State
-from jmcmc.kernels.checks import check_rate
-from jmcmc.kernels.metric import product
+from jmcmc.adaptation.metric import product
+from jmcmc.adaptation.walks import (
+    optimal_acceptance,
+)
+from jmcmc.kernels.settings import (
+    check_rate,
+)
+from jmcmc.kernels.state import State
 from jmcmc.model.arrays import Array, PyTree, select
 from jmcmc.model.layout import Layout
 
 _DECAY = 0.66
 
 
-def optimal_scale(size: int) -> float:
-    """The best increment for a Gaussian target, in units of its sd."""
-    return 2.38 / math.sqrt(size)
+class RamCache(NamedTuple):
+    # The proposal's square root, and the number of steps that it has learned from.
+    factor: Array
+    steps: Array
 
 
-def optimal_acceptance(size: int) -> float:
-    """The acceptance that goes with ``optimal_scale``: 0.44 in one dimension, falling to 0.234."""
-    return 0.234 + 0.206 / size**0.9
+class AmCache(NamedTuple):
+    factor: Array
+    steps: Array
+    mean: Array
+    covariance: Array
+    log_scale: Array
 
 
-@dataclass(frozen=True)
 class _ChainAdaptation:
-    def blank(self, layout: Layout) -> PyTree:
-        return {"factor": jnp.eye(layout.size, dtype=layout.dtype), "count": jnp.int32(0)}
-
-    def adapt(self, state: State, white: Array) -> State:
-        """Learn from the step just taken with this noise, unless adaptation has ended."""
+    def adapt(self, state: State[Array, Any], white: Array) -> State:
+        """Learn from the step just taken with this noise, while ``state.tuning`` is set."""
 
         def learn() -> PyTree:
-            count = state.cache["count"] + 1
+            count = state.cache.steps + 1
             learned = self._learn(state, white, count.astype(white.dtype))
-            sound = jnp.isfinite(learned["factor"]).all()
-            return {**select(sound, state.cache | learned, state.cache), "count": count}
+            sound = jnp.isfinite(learned.factor).all()
+            return select(sound, learned, state.cache)._replace(steps=count)
 
-        cache = jax.lax.cond(state.tuning["adapting"], learn, lambda: state.cache)
-        return state._replace(cache=cache)
+        return state._replace(cache=jax.lax.cond(state.tuning, learn, lambda: state.cache))
 
-    def _learn(self, state: State, white: Array, count: Array) -> PyTree:
+    def _learn(self, state: State, white: Array, count: Array) -> RamCache | AmCache:
         raise NotImplementedError
 
 
@@ -59,13 +63,16 @@ class RAM(_ChainAdaptation):
     def __post_init__(self) -> None:
         check_rate("target_acceptance", self.target_acceptance)
 
-    def _learn(self, state: State, white: Array, count: Array) -> PyTree:
+    def blank(self, layout: Layout) -> RamCache:
+        return RamCache(jnp.eye(layout.size, dtype=layout.dtype), jnp.int32(0))
+
+    def _learn(self, state: State[Array, RamCache], white: Array, count: Array) -> RamCache:
         gain = jnp.minimum(0.5, white.size * (count + 1) ** -_DECAY)
         change = gain * (state.stats["acceptance_rate"] - self.target_acceptance)
         direction = white / jnp.linalg.norm(white)
-        factor = state.cache["factor"]
+        factor = state.cache.factor
         along = jnp.outer(product(factor, direction), direction)
-        return {"factor": factor + (jnp.sqrt(1 + change) - 1) * along}
+        return state.cache._replace(factor=factor + (jnp.sqrt(1 + change) - 1) * along)
 
 
 @dataclass(frozen=True)
@@ -81,28 +88,23 @@ class AM(_ChainAdaptation):
     def __post_init__(self) -> None:
         check_rate("target_acceptance", self.target_acceptance)
 
-    def blank(self, layout: Layout) -> PyTree:
-        return super().blank(layout) | {
-            "mean": jnp.zeros(layout.size, layout.dtype),
-            "covariance": jnp.eye(layout.size, dtype=layout.dtype),
-            "log_scale": jnp.zeros((), layout.dtype),
-        }
+    def blank(self, layout: Layout) -> AmCache:
+        identity, mean = (
+            jnp.eye(layout.size, dtype=layout.dtype),
+            jnp.zeros(layout.size, layout.dtype),
+        )
+        return AmCache(identity, jnp.int32(0), mean, identity, jnp.zeros((), layout.dtype))
 
-    def _learn(self, state: State, white: Array, count: Array) -> PyTree:
+    def _learn(self, state: State[Array, AmCache], white: Array, count: Array) -> AmCache:
         cache, size, position = state.cache, white.size, state.position.real
-        mean = jnp.where(count == 1, position, cache["mean"])
+        mean = jnp.where(count == 1, position, cache.mean)
         # Weights that grow as the cube of time forget the start, which equal weights never do.
         gain = 4 / (count + 20 * size)
-        deviation = position - mean
-        covariance = (1 - gain) * cache["covariance"] + gain * jnp.outer(deviation, deviation)
-        error = state.stats["acceptance_rate"] - (
-            self.target_acceptance or optimal_acceptance(size)
-        )
-        log_scale = cache["log_scale"] + (count + 1) ** -_DECAY * error
+        deviation = jnp.subtract(position, mean)
+        covariance = (1 - gain) * cache.covariance + gain * jnp.outer(deviation, deviation)
+        target = self.target_acceptance or optimal_acceptance(size)
+        error = state.stats["acceptance_rate"] - target
+        log_scale = cache.log_scale + (count + 1) ** -_DECAY * error
         ridge = 4 * size * jnp.finfo(white.dtype).eps * jnp.diag(jnp.diag(covariance))
-        return {
-            "factor": jnp.exp(log_scale) * jnp.linalg.cholesky(covariance + ridge),
-            "mean": mean + gain * deviation,
-            "covariance": covariance,
-            "log_scale": log_scale,
-        }
+        factor = jnp.exp(log_scale) * jnp.linalg.cholesky(covariance + ridge)
+        return AmCache(factor, cache.steps, mean + gain * deviation, covariance, log_scale)

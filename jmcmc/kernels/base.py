@@ -1,77 +1,42 @@
 """What every kernel is: a request for noise, and a deterministic transition that uses it."""
 
-import copy
-import dataclasses
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.model.arrays import Array, PyTree
+from jmcmc.adaptation.learner import Learner
+from jmcmc.errors import some
+from jmcmc.kernels.coupling import Coupling
+from jmcmc.kernels.noise import noise_from_key
+from jmcmc.kernels.settings import check_function
+from jmcmc.kernels.state import Counts, Observed, State, Substeps
+from jmcmc.model.arrays import Array, PyTree, as_position, is_float, is_traced, select
+from jmcmc.model.blocks import Block
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
-
-if TYPE_CHECKING:
-    from jmcmc.kernels.bound import BoundKernel
-
-
-class State(NamedTuple):
-    """One chain. ``stats`` describes the last step; ``cache`` is the kernel's own."""
-
-    position: PyTree
-    logdensity: Array
-    stats: dict[str, Array]
-    tuning: PyTree
-    cache: PyTree
-
-
-class Tally(NamedTuple):
-    """What a step spent, and how many proposals had a NaN or +inf density.
-
-    A count that never varies is a Python int, which the runner multiplies instead of summing.
-    """
-
-    density_evals: Any = 0
-    gradient_evals: Any = 0
-    invalid: Any = 0
-
-    def plus(self, other: "Tally") -> "Tally":
-        return Tally(*(a + b for a, b in zip(self, other, strict=True)))
-
-
-class Ticks(NamedTuple):
-    """A transition of varying length, cut into equal ticks so that no chain waits for another."""
-
-    begin: Callable[[PyTree, PyTree], PyTree]  # state, noise -> progress
-    tick: Callable[[PyTree, PyTree], PyTree]  # state, progress -> progress
-    is_done: Callable[[PyTree], Array]
-    finish: Callable[[PyTree, PyTree], tuple[PyTree, Tally]]  # state, progress
-
-
-class Part(NamedTuple):
-    """A kernel that is no composition, and where its real values lie in the whole position."""
-
-    label: str
-    kernel: "Kernel"
-    layout: Layout
-    columns: np.ndarray
-    # The probability that a transition runs this part.
-    chance: float = 1.0
+from jmcmc.tracing.settings import standard_promotion
+from jmcmc.tracing.traced import trace
 
 
 class Kernel:
-    """Settings for a Markov transition.
+    """Settings for a Markov transition. A new kernel needs only ``noise`` and ``transition``.
 
     Numeric settings reach ``transition`` only through ``state.tuning``, so one compiled program
-    serves every value of them. Inside a kernel, ``state.position`` is a ``Point``.
+    serves every value of them.
     """
 
     # Whether the transition needs state.logdensity to be current, and whether it leaves it so.
     reads_density: ClassVar[bool] = True
     sets_density: ClassVar[bool] = True
-    uses_gradient: ClassVar[bool] = False
+    # Whether it moves by short steps, and so needs many more of them than HMC does.
+    is_diffusive: ClassVar[bool] = True
+    # Why it cannot be a member of Gibbs, Cycle or Mixture, if it cannot.
+    cannot_compose: ClassVar[str] = ""
 
     def bind(
         self,
@@ -84,116 +49,260 @@ class Kernel:
 
         A bound kernel never tunes: a setting left as None takes a plain default.
         """
-        from jmcmc.kernels.bound import BoundKernel
-
         return BoundKernel(self, logdensity, data, constraints)
 
-    def floats(self, target: Target, point: Point) -> set[int]:
-        """The numbers of the leaves that must be floats even if they start as integers."""
-        return set(range(len(target.layout.leaves)))
+    # The step.
 
-    def updated(self, layout: Layout) -> set[int]:
-        """The numbers of the leaves that this kernel can move."""
-        return set(range(len(layout.leaves)))
+    def noise(self, layout: Layout) -> PyTree:
+        """The random values that one step needs, as a pytree of ``Noise``."""
+        raise NotImplementedError
 
-    def parts(self, layout: Layout) -> Iterator[Part]:
-        yield Part("", self, layout, np.arange(layout.size))
+    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Counts]:
+        raise NotImplementedError
 
-    def initial_tuning(self, layout: Layout) -> PyTree:
-        return {}
+    def substeps(self, target: Target) -> Substeps | None:
+        """The transition in equal parts, if its length varies from chain to chain."""
+        return None
 
-    def gather(self, tunings: Iterator[PyTree]) -> PyTree:
-        """Arrange one value for each of ``parts`` as this kernel's tuning is arranged."""
-        return next(tunings)
+    def blank(self, target: Target, point: Point) -> tuple[dict[str, Array], PyTree]:
+        """The stats and cache before the first step."""
+        return {"acceptance_rate": jnp.zeros((), target.layout.dtype)}, None
+
+    def refresh(self, target: Target, state: State) -> tuple[State, Counts]:
+        """Recompute what is cached about the current position."""
+        return refresh_density(target, state)
+
+    @property
+    def uses_gradient(self) -> bool:
+        return False
+
+    # Its adaptation and its coupling.
+
+    def learner(self, layout: Layout) -> Learner:
+        """What tunes it, starting from its tuning before anything is learned."""
+        return Learner(None)
+
+    def observe(self, state: State) -> list[Observed]:
+        """What the learner of each of ``parts`` needs to see."""
+        return [Observed()]
 
     def tuned(self, layout: Layout, tuning: PyTree, caches: PyTree) -> "Kernel":
         """This kernel with tuned values as its settings. ``caches`` has a last axis of chains."""
         return self
 
-    def having(self, settings: dict[str, Any]) -> "Kernel":
-        """A copy with these settings, unchecked: a failed tuning is a warning, not an error."""
-        changed = copy.copy(self)
-        vars(changed).update(settings)
-        return changed
+    def advice(self, acceptance_rate: float, label: str) -> str:
+        """A warning, if this mean acceptance shows that it mixes more slowly than it could."""
+        return ""
 
-    def blank(self, layout: Layout) -> tuple[dict[str, Array], PyTree]:
-        """The stats and cache before the first step."""
-        return {"acceptance_rate": jnp.zeros((), layout.dtype)}, {}
-
-    def observe(self, state: State) -> list[dict[str, Array]]:
-        """What adaptation needs to see, for each of ``parts``."""
-        return [{}]
-
-    def noise(self, layout: Layout) -> PyTree:
-        raise NotImplementedError
-
-    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
-        raise NotImplementedError
-
-    def ticks(self, target: Target) -> Ticks | None:
-        """The transition cut into ticks, if its length varies from chain to chain."""
+    def coupling(self, layout: Layout) -> Coupling | None:
+        """How two chains step together so that they can meet."""
         return None
 
-    def refresh(self, target: Target, state: State) -> tuple[State, Tally]:
-        """Recompute what is cached about the current position."""
-        return refresh_density(target, state)
+    # The user's functions inside it.
 
-    def start(self, target: Target, point: Point, tuning: PyTree) -> tuple[State, Tally]:
-        stats, cache = self.blank(target.layout)
-        return self.refresh(target, State(point, None, stats, tuning, cache))
+    @property
+    def runs_user_code(self) -> bool:
+        """If so, its settings do not tell what it computes, and its steps are traced afresh."""
+        return is_users_own(self)
 
-    def advance(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
+    def user_values(self, target: Target, point: Point, key: jax.Array) -> dict[str, PyTree]:
+        """What those functions return at a point, by which a checkpoint knows them again."""
+        return {}
+
+    def floats(self, target: Target, point: Point) -> set[int]:
+        """The numbers of the leaves that must be floats even if they start as integers."""
+        return set(range(len(target.layout.leaves)))
+
+    # Only a kernel made of others changes the rest.
+
+    def parts(self, layout: Layout) -> Iterator["Part"]:
+        yield Part((), self, (Block.of(layout, None),))
+
+    def arranged(self, values: Iterator[PyTree]) -> PyTree:
+        """One value for each of ``parts``, nested as this kernel's tuning is."""
+        return next(values)
+
+    def start(self, target: Target, point: Point, tuning: PyTree) -> tuple[State, Counts]:
+        stats, cache = self.blank(target, point)
+        unknown = jnp.zeros((), target.layout.dtype)
+        return self.refresh(target, State(point, unknown, stats, tuning, cache))
+
+    def advance(self, target: Target, state: State, noise: PyTree) -> tuple[State, Counts]:
         """One whole transition, from a current density to a current density."""
-        state, tally, stale = self.advance_within(target, state, noise, moved=False, stale=False)
+        state, counts, stale = self.advance_within(target, state, noise, moved=False, stale=False)
         if stale:
             state, refreshed = refresh_density(target, state)
-            tally = tally.plus(refreshed)
-        return state, tally
+            counts = counts.plus(refreshed)
+        return state, counts
 
     def advance_within(
         self, target: Target, state: State, noise: PyTree, *, moved: bool, stale: bool
-    ) -> tuple[State, Tally, bool]:
+    ) -> tuple[State, Counts, bool]:
         """Step as one of several kernels, and say whether the density is left stale.
 
         ``moved``: another kernel has run since this one did. ``stale``: it left the density stale.
         """
-        refreshed = Tally()
+        refreshed = Counts()
         if (moved and self.uses_gradient) or (stale and self.reads_density):
             state, refreshed = self.refresh(target, state)
-        state, tally = self.transition(target, state, noise)
-        return state, tally.plus(refreshed), not self.sets_density
+        state, counts = self.transition(target, state, noise)
+        return state, counts.plus(refreshed), not self.sets_density
 
 
-def refresh_density(target: Target, state: State) -> tuple[State, Tally]:
-    return state._replace(logdensity=target.logdensity(state.position)), Tally(density_evals=1)
+@dataclass(frozen=True)
+class Part:
+    """A kernel that is no composition, and the nested blocks of the position that lead to it."""
+
+    labels: tuple[str, ...]
+    kernel: Kernel
+    blocks: tuple[Block, ...]
+    # The probability that a transition runs this part.
+    chance: float = 1.0
+
+    @property
+    def label(self) -> str:
+        """What its statistics' names begin with."""
+        return "".join(f"{label}." for label in self.labels)
+
+    @property
+    def layout(self) -> Layout:
+        return self.blocks[-1].layout
+
+    @property
+    def leaves(self) -> list[int]:
+        """The numbers of its leaves in the whole position."""
+        numbers = list(self.blocks[0].members)
+        for block in self.blocks[1:]:
+            numbers = [numbers[index] for index in block.members]
+        return numbers
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Where its real values lie among those of the whole position."""
+        columns = self.blocks[0].columns()
+        for block in self.blocks[1:]:
+            columns = columns[block.columns()]
+        return columns
+
+    def seeing(self, target: Target, point: Point) -> tuple[Target, Point]:
+        for block in self.blocks:
+            target, point = target.restrict(block, point), block.take(point)
+        return target, point
 
 
-Settings = TypeVar("Settings")
+def refresh_density(target: Target, state: State) -> tuple[State, Counts]:
+    return state._replace(logdensity=target.logdensity(state.position)), Counts(density_evals=1)
 
 
-def pytree_of(*numeric: str) -> Callable[[type[Settings]], type[Settings]]:
-    """Register a frozen dataclass as a pytree whose children are the named fields.
+def is_users_own(instance: object) -> bool:
+    """Whether its class was defined outside jmcmc, and so may override anything."""
+    return not type(instance).__module__.startswith("jmcmc.")
 
-    Rebuilding skips ``__init__``, whose checks are meant for users' values and not for the
-    placeholders that JAX puts in a pytree.
+
+def initial_tuning(kernel: Kernel, layout: Layout) -> PyTree:
+    return kernel.arranged(p.kernel.learner(p.layout).initial for p in kernel.parts(layout))
+
+
+def layout_for(kernel: Kernel, position: PyTree, constraints: Any, data: PyTree) -> Layout:
+    """Lay out a position, making floats of the integers that the kernel moves continuously."""
+    layout = Layout.of(position, constraints)
+    moved = {index for part in kernel.parts(layout) if part.chance for index in part.leaves}
+    if frozen := [leaf.name for index, leaf in enumerate(layout.leaves) if index not in moved]:
+        raise ValueError(
+            f"No block updates {some(frozen)}. Give each a Gibbs block, or move constants into "
+            "data."
+        )
+    floats: set[int] = set()
+    # A leaf that turns float can turn another's conditional draw float, so repeat until none does.
+    while not all(is_float(leaf.dtype) for leaf in layout.leaves):
+
+        def ask(position: PyTree, layout: Layout = layout) -> None:
+            whole = Target.of(None, layout, data), layout.flatten(position)
+            for part in kernel.parts(layout):
+                floats.update(part.leaves[i] for i in part.kernel.floats(*part.seeing(*whole)))
+
+        jax.eval_shape(ask, layout.shapes())
+        before, layout = layout, Layout.of(position, constraints, floats)
+        if layout == before:
+            break
+    return layout
+
+
+def check_needs_no_density(kernel: Kernel, layout: Layout) -> None:
+    for part in kernel.parts(layout):
+        if part.kernel.sets_density:
+            raise TypeError(
+                f"{type(part.kernel).__name__} needs a log density: logdensity must be a "
+                "function position -> number; got None."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class BoundKernel:
+    """Call it as ``kernel(state, key)``, on a state from ``kernel.init(position)``.
+
+    ``state.position`` is in the constrained space, and ``state.logdensity`` is the user's own.
     """
 
-    def register(cls: Any) -> Any:
-        static = [field.name for field in dataclasses.fields(cls) if field.name not in numeric]
+    kernel: Kernel
+    logdensity: Callable[..., Array] | None
+    data: PyTree = None
+    constraints: Any = None
 
-        def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(settings)
-            # A word given in place of an array, as in metric="dense", is part of the structure.
-            words = [name for name in numeric if isinstance(values[name], str)]
-            children = [None if name in words else values[name] for name in numeric]
-            return children, tuple((name, values[name]) for name in [*static, *words])
+    def __post_init__(self) -> None:
+        if self.logdensity is not None:
+            check_function("logdensity", self.logdensity, "position -> log density")
 
-        def unflatten(fixed: tuple[Any, ...], children: Any) -> Any:
-            settings = object.__new__(cls)
-            vars(settings).update([*zip(numeric, children, strict=True), *fixed])
-            return settings
+    @standard_promotion()
+    def init(self, position: PyTree) -> State:
+        position = as_position(position, "The position")
+        layout = layout_for(self.kernel, position, self.constraints, self.data)
+        if self.logdensity is None:
+            check_needs_no_density(self.kernel, layout)
+        target = Target.of(self.logdensity, layout, self.data)
+        tuning = initial_tuning(self.kernel, layout)
+        point = jax.tree.map(jnp.asarray, layout.flatten(position))
+        # Tracing sends constraints down their JAX path, which is the one that steps take.
+        traced = trace(
+            lambda at: _constrained(layout, self.kernel.start(target, at, None)[0]), point
+        )
+        state: State = jax.jit(lambda *own: traced.graph(*own))(traced.constants, point)
+        # Only settings that are being mapped over belong to a chain, and so to its state.
+        return state._replace(tuning=tuning if is_traced(tuning) else None)
 
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-        return cls
+    @standard_promotion()
+    def __call__(self, state: State, key: jax.Array) -> State:
+        return self.transition(state, noise_from_key(self.noise(state), key))[0]
 
-    return register
+    def noise(self, state: State) -> PyTree:
+        return self.kernel.noise(Layout.of(state.position, self.constraints))
+
+    def tuning(self, state: State) -> PyTree:
+        """The kernel's settings as arrays, for a state that has none of its own."""
+        return initial_tuning(self.kernel, Layout.of(state.position, self.constraints))
+
+    def transition(self, state: State, noise: PyTree) -> tuple[State, Counts]:
+        """The deterministic part of a step."""
+        layout = Layout.of(state.position, self.constraints)
+        point = layout.flatten(state.position)
+        tuning = self.tuning(state) if state.tuning is None else state.tuning
+        free = state._replace(
+            position=point,
+            logdensity=state.logdensity + layout.log_jacobian(point),
+            tuning=jax.tree.map(jnp.asarray, tuning),
+        )
+        target = Target.of(self.logdensity, layout, self.data)
+        free, counts = self.kernel.advance(target, free, noise)
+        after = _constrained(layout, free)._replace(tuning=state.tuning)
+        if layout.is_constrained:
+            # The round trip through the free space must not nudge a chain that stayed.
+            position, logdensity = select(point.equals(free.position), state[:2], after[:2])
+            after = after._replace(position=position, logdensity=logdensity)
+        return after, counts
+
+
+def _constrained(layout: Layout, state: State) -> State:
+    return state._replace(
+        position=layout.unflatten(state.position),
+        logdensity=state.logdensity - layout.log_jacobian(state.position),
+    )

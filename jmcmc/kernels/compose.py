@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from jmcmc.errors import suggest
-from jmcmc.kernels.base import Kernel, pytree_of
+from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.composite import Composite, Member
+from jmcmc.kernels.settings import (
+    pytree_of,
+)
 
 
 def _checked(owner: str, kernels: Any) -> tuple[Kernel, ...]:
@@ -20,11 +23,11 @@ def _checked(owner: str, kernels: Any) -> tuple[Kernel, ...]:
                 f"{owner} takes unbound kernels, such as jmcmc.RandomWalk(); got {kernel!r}. "
                 "Wrap a function of your own in jmcmc.Conditional or jmcmc.Transition."
             )
+        if kernel.cannot_compose:
+            raise ValueError(
+                f"{owner} cannot hold {type(kernel).__name__}: {kernel.cannot_compose}."
+            )
     return tuple(kernels)
-
-
-def _numbered(kernels: Sequence[Kernel]) -> list[Member]:
-    return [Member(str(index), None, kernel) for index, kernel in enumerate(kernels)]
 
 
 @pytree_of("kernels")
@@ -66,9 +69,6 @@ class Gibbs(Composite):
             for names, k in self.blocks.items()
         ]
 
-    def with_kernels(self, kernels: list[Kernel]) -> Kernel:
-        return Gibbs(dict(zip(self.names, kernels, strict=True)), self.scan)
-
     def chances(self) -> tuple[float, ...] | None:
         return (1 / len(self.names),) * len(self.names) if self.scan == "random" else None
 
@@ -82,12 +82,6 @@ class Cycle(Composite):
 
     def __init__(self, *kernels: Kernel) -> None:
         vars(self).update(kernels=_checked("Cycle", kernels))
-
-    def members(self) -> list[Member]:
-        return _numbered(self.kernels)
-
-    def with_kernels(self, kernels: list[Kernel]) -> Kernel:
-        return Cycle(*kernels)
 
 
 @pytree_of("kernels")
@@ -111,12 +105,6 @@ class Mixture(Composite):
                 f"got {self.weights!r}."
             )
         vars(self).update(kernels=kernels, weights=tuple((weights / weights.sum()).tolist()))
-
-    def members(self) -> list[Member]:
-        return _numbered(self.kernels)
-
-    def with_kernels(self, kernels: list[Kernel]) -> Kernel:
-        return Mixture(kernels, self.weights)
 
     def chances(self) -> tuple[float, ...] | None:
         return tuple(self.weights or ())

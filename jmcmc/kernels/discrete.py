@@ -7,8 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.kernels.base import Kernel, State, Tally, pytree_of
+from jmcmc.adaptation.learner import Learner
+from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.noise import Noise
+from jmcmc.kernels.settings import (
+    pytree_of,
+)
+from jmcmc.kernels.state import Counts, State
 from jmcmc.model.arrays import Array, PyTree, as_array, is_float
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -43,7 +48,7 @@ class Discrete(Kernel):
     def floats(self, target: Target, point: Point) -> set[int]:
         return super().floats(target, point) if is_float(self.values.dtype) else set()
 
-    def initial_tuning(self, layout: Layout) -> PyTree:
+    def learner(self, layout: Layout) -> Learner:
         values = as_array(self.values, "values")
         for leaf in layout.leaves:
             if leaf.constraint is not None:
@@ -54,21 +59,21 @@ class Discrete(Kernel):
                     f"{leaf.name} starts as {leaf.dtype}, which cannot hold all of Discrete's "
                     "values. Start it as a plain integer."
                 )
-        return {"values": values}
+        return Learner(values)
 
     def noise(self, layout: Layout) -> PyTree:
-        return Noise("uniform", (layout.size + layout.whole_size,), layout.dtype)
+        return Noise("uniform", (layout.size + layout.integer_size,), layout.dtype)
 
-    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
-        layout, values = target.layout, state.tuning["values"]
+    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Counts]:
+        layout, values = target.layout, state.tuning
         carry = (state.position, state.logdensity, jnp.int32(0))
-        for part, uniforms in (("real", noise[: layout.size]), ("whole", noise[layout.size :])):
+        for part, uniforms in (("real", noise[: layout.size]), ("integer", noise[layout.size :])):
             if uniforms.size:
                 carry = _sweep(target, part, values, jnp.asarray(uniforms), carry)
         point, logdensity, invalid = carry
-        stats = {"acceptance_rate": jnp.ones((), layout.dtype)}
+        stats: dict[str, Array] = {"acceptance_rate": jnp.ones((), layout.dtype)}
         state = state._replace(position=point, logdensity=logdensity, stats=stats)
-        return state, Tally(noise.size * values.size, 0, invalid)
+        return state, Counts(noise.size * values.size, 0, invalid)
 
 
 def _sweep(target: Target, part: str, values: Array, uniforms: Array, carry: PyTree) -> PyTree:

@@ -7,20 +7,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmcmc.adaptation.exploring import StepTuning
+from jmcmc.adaptation.trajectory import MOST_STEPS, UNIT_LENGTH
 from jmcmc.errors import whole_number
-from jmcmc.kernels import metric as metrics
-from jmcmc.kernels.base import State, Tally, pytree_of
-from jmcmc.kernels.checks import check_positive
-from jmcmc.kernels.hamiltonian import Hamiltonian, Limits, Phase, is_divergent, launch, leapfrog
-from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size
+from jmcmc.kernels.base import Kernel
+from jmcmc.kernels.coupling import CoupledStep, Coupling
+from jmcmc.kernels.hamiltonian import (
+    GradientCache,
+    GradientState,
+    Hamiltonian,
+    accept_end,
+    start_of,
+    step_size_of,
+)
+from jmcmc.kernels.leapfrog import PhasePoint, is_divergent, leapfrog
+from jmcmc.kernels.mala import langevin_coupling
+from jmcmc.kernels.noise import Noise, white_and_coin
+from jmcmc.kernels.settings import (
+    check_positive,
+    pytree_of,
+    with_settings,
+)
+from jmcmc.kernels.state import Counts, State
 from jmcmc.model.arrays import Array, PyTree, as_array
-from jmcmc.model.layout import Layout
+from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
-MOST_STEPS = 512
-# Near the best mean trajectory for a Gaussian direction with an sd of 1.
-UNIT_LENGTH = 1.5
+# The coupling's extra step, as a share of the step size: too short to do any of the mixing.
+_MEETING_STEP = 0.01
 
 
 @pytree_of("step_size", "metric", "trajectory_length")
@@ -57,69 +71,93 @@ class HMC(Hamiltonian):
     def tunes_length(self) -> bool:
         return self.steps is None and self.trajectory_length is None
 
-    def initial_tuning(self, layout: Layout) -> PyTree:
-        tuning = super().initial_tuning(layout)
-        if self.steps is None:
-            length = UNIT_LENGTH if self.tunes_length else self.trajectory_length
-            tuning["length"] = as_array(length, "trajectory_length").astype(layout.dtype)
-        if self.tunes_length:
-            tuning |= dict.fromkeys(("centre", "direction"), np.zeros(layout.size, layout.dtype))
-        return tuning
-
-    def tuned_settings(self, tuning: PyTree) -> dict[str, Any]:
-        length = {"trajectory_length": float(tuning["length"])} if self.tunes_length else {}
-        return super().tuned_settings(tuning) | length
-
-    def blank(self, layout: Layout) -> tuple[dict[str, Array], PyTree]:
-        stats, cache = super().blank(layout)
-        return stats, cache | ({"jump": jnp.zeros(2, layout.dtype)} if self.tunes_length else {})
-
     def noise(self, layout: Layout) -> PyTree:
-        return (
-            Noise("normal", (layout.size,), layout.dtype),
-            Noise("log_uniform", (), layout.dtype),
-            Noise("jitter", (), layout.dtype),
-        )
+        return *white_and_coin(layout), Noise("jitter", (), layout.dtype)
 
-    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
+    def transition(
+        self, target: Target, state: GradientState, noise: PyTree
+    ) -> tuple[State, Counts]:
         momentum, log_uniform, jitter = noise
         step_size, steps = self._trajectory(state, jitter)
-        start = launch(state, momentum)
-        limits = Limits.of(state)
+        start = start_of(state, momentum)
+        box = state.tuning.within_reach(start.real)
 
-        def advance(_: Array, loop: tuple[Phase, Array]) -> tuple[Phase, Array]:
+        def integrate(_: Array, loop: tuple[PhasePoint, Array]) -> tuple[PhasePoint, Array]:
             # A trajectory that has diverged, or met the edge of its reach, stays where it is.
-            before, stopped = loop
-            phase = leapfrog(
-                target, state.tuning["metric"], jnp.where(stopped, 0, step_size), before, limits
-            )
-            return phase, is_divergent(start, phase) | limits.have_cut(phase)
+            point, stopped = loop
+            point = leapfrog(target, state.tuning, jnp.where(stopped, 0, step_size), point, box)
+            return point, is_divergent(start, point) | box.touches(point.real).any()
 
-        end, _ = jax.lax.fori_loop(0, steps, advance, (start, jnp.asarray(False)))
-        stats = {"step_size": paced_step_size(state), "n_steps": steps}
-        was_cut = limits.have_cut(end)
-        state, tally = self.conclude(state, start, end, log_uniform, was_cut, **stats)
-        if self.tunes_length:
-            jump = _squared_jump(state, start, end, steps * step_size)
-            state = state._replace(cache=state.cache | {"jump": jump})
-        return state, tally
+        end, _ = jax.lax.fori_loop(0, steps, integrate, (start, jnp.asarray(False)))
+        stats = {"step_size": step_size_of(state), "n_steps": steps}
+        was_cut = box.touches(end.real).any()
+        state, counts = accept_end(state, start, end, log_uniform, was_cut, **stats)
+        return _with_jump(state, start, end, steps * step_size), counts
 
-    def _trajectory(self, state: State, jitter: Array) -> tuple[Array, Array]:
+    def _trajectory(self, state: GradientState, jitter: Array) -> tuple[Array, Array | int]:
         """A fixed length would bring some directions back to where they began, so it is varied."""
-        step_size = paced_step_size(state)
-        if self.steps is not None:
+        step_size, tuning = step_size_of(state), state.tuning
+        if tuning.length is None:
             varied = step_size * (0.8 + 0.4 * jitter) if self.step_size is None else step_size
-            return varied, int(self.steps)
-        steps = state.tuning["length"] * (0.4 + 1.2 * jitter) / state.tuning["step_size"]
+            return varied, int(self.steps or 1)
+        steps = tuning.length * (0.4 + 1.2 * jitter) / tuning.step_size
         return step_size, jnp.clip(jnp.round(steps), 1, MOST_STEPS).astype(jnp.int32)
 
+    def blank(self, target: Target, point: Point) -> tuple[dict[str, Array], GradientCache]:
+        stats, cache = super().blank(target, point)
+        jump = jnp.zeros(2, target.layout.dtype) if self.tunes_length else None
+        return stats, cache._replace(jump=jump)
 
-def _squared_jump(state: State, start: Phase, end: Phase, time: Array) -> Array:
-    """SNAPER's criterion along the slowest direction, and its derivative in log time."""
-    centre, direction = state.tuning["centre"], state.tuning["direction"]
-    before, after = (jnp.sum(direction * (phase.real - centre)) for phase in (start, end))
-    speed = jnp.sum(metrics.colour_transposed(state.tuning["metric"], direction) * end.momentum)
+    def initial_tuning(self, layout: Layout) -> StepTuning:
+        tuning, zeros = super().initial_tuning(layout), np.zeros(layout.size, layout.dtype)
+        if self.steps is not None:
+            return tuning
+        length = UNIT_LENGTH if self.tunes_length else self.trajectory_length
+        return tuning._replace(
+            length=as_array(length, "trajectory_length").astype(layout.dtype),
+            slowest=(zeros, zeros) if self.tunes_length else None,
+        )
+
+    def tuned(self, layout: Layout, tuning: StepTuning, caches: PyTree) -> Kernel:
+        kernel = super().tuned(layout, tuning, caches)
+        if tuning.length is None or not self.tunes_length:
+            return kernel
+        return with_settings(kernel, trajectory_length=float(tuning.length))
+
+    def coupling(self, layout: Layout) -> Coupling:
+        """A shared momentum draws trajectories together, but never makes them equal.
+
+        So each trajectory is followed by a tiny Langevin step, at which close chains meet.
+        """
+        langevin = langevin_coupling(layout, _MEETING_STEP)
+
+        def move(target: Target, x: State, y: State, noise: PyTree) -> CoupledStep:
+            (x, x_counts), (y, y_counts) = (self.advance(target, own, noise[0]) for own in (x, y))
+            near = langevin.move(target, x, y, noise[1])
+            # A divergence of the trajectory is not hidden by the step that follows it.
+            stats = near.x.stats | {"diverging": x.stats["diverging"]}
+            return near._replace(
+                x=near.x._replace(stats=stats),
+                x_counts=x_counts.plus(near.x_counts),
+                y_counts=y_counts.plus(near.y_counts),
+            )
+
+        # The runners' jitter follows the step's number, but a lag needs all steps to be alike.
+        own = *white_and_coin(layout), Noise("uniform", (), layout.dtype)
+        return Coupling((own, langevin.noise), move, langevin.prepare)
+
+
+def _with_jump(
+    state: GradientState, start: PhasePoint, end: PhasePoint, time: Array
+) -> GradientState:
+    """Note SNAPER's criterion along the slowest direction, and its derivative in log time."""
+    if state.tuning.slowest is None:
+        return state
+    centre, direction = state.tuning.slowest
+    before, after = (jnp.sum(direction * (point.real - centre)) for point in (start, end))
+    speed = jnp.sum(state.tuning.metric.colour_transposed(direction) * end.momentum)
     change = after**2 - before**2
-    return state.stats["acceptance_rate"] * jnp.stack(
+    jump = state.stats["acceptance_rate"] * jnp.stack(
         [change**2, 4 * change * after * speed * time]
     )
+    return state._replace(cache=state.cache._replace(jump=jump))

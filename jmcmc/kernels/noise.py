@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.layout import Layout
 
 # "uniform" never reaches 0 or 1, so "log_uniform" is finite. "jitter" is a uniform that the
 # runners share between chains, so that none waits for another.
@@ -26,6 +27,11 @@ class Noise:
 
 
 Pool = tuple[Kind, Any]
+
+
+def white_and_coin(layout: Layout, kind: Kind = "normal") -> tuple[Noise, Noise]:
+    """A value for each real coordinate, and the log of a uniform for the accept step."""
+    return Noise(kind, (layout.size,), layout.dtype), Noise("log_uniform", (), layout.dtype)
 
 
 def pool_sizes(request: PyTree) -> dict[Pool, int]:
@@ -50,7 +56,7 @@ def deal(request: PyTree, pools: dict[Pool, Array]) -> PyTree:
     return jax.tree.map(share, request)
 
 
-def noise_from_key(request: PyTree, key: Array) -> PyTree:
+def noise_from_key(request: PyTree, key: jax.Array) -> PyTree:
     """Make one step's noise with JAX's own samplers."""
     sizes = pool_sizes(request)
     pools = {
@@ -72,17 +78,17 @@ def noise_shapes(request: PyTree) -> PyTree:
     return jax.tree.map(shape, request)
 
 
-def _typed(key: Array) -> Array:
+def _typed(key: jax.Array) -> jax.Array:
     if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     return jax.random.wrap_key_data(key)
 
 
-def _open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def _open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return jax.random.uniform(key, shape, dtype) + np.finfo(dtype).eps / 2
 
 
-_SAMPLERS: dict[Kind, Callable[[Array, tuple[int, ...], Any], Array]] = {
+_SAMPLERS: dict[Kind, Callable[[jax.Array, tuple[int, ...], Any], Array]] = {
     "normal": jax.random.normal,
     "uniform": _open_uniform,
     "jitter": _open_uniform,

@@ -8,39 +8,40 @@ import jax
 import jax.numpy as jnp
 
 from jmcmc.errors import whole_number
-from jmcmc.kernels.base import State, Tally, Ticks, pytree_of
 from jmcmc.kernels.hamiltonian import (
-    DIVERGENCE,
+    GradientCache,
+    GradientState,
     Hamiltonian,
-    Limits,
-    Phase,
-    at_phase,
-    error_after_cut,
-    is_divergent,
-    launch,
-    leapfrog,
+    moved_to,
+    start_of,
+    step_size_of,
+    with_next_factor,
 )
+from jmcmc.kernels.leapfrog import DIVERGENCE, PhasePoint, error_after_cut, is_divergent, leapfrog
 from jmcmc.kernels.noise import Noise
-from jmcmc.kernels.pace import paced_step_size
+from jmcmc.kernels.settings import (
+    pytree_of,
+)
+from jmcmc.kernels.state import Counts, State, Substeps
 from jmcmc.model.arrays import Array, PyTree, select
-from jmcmc.model.layout import Layout
+from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
 
-class Stretch(NamedTuple):
+class Subtree(NamedTuple):
     """Consecutive points of a trajectory, and the one drawn from among them."""
 
-    candidate: Phase
+    candidate: PhasePoint
     log_weight: Array
     momentum_sum: Array
 
 
 class Tree(NamedTuple):
-    start: Phase
-    edge: Phase  # the end that is growing
-    far_edge: Phase
-    whole: Stretch
-    half: Stretch  # the doubling under way, which is dropped if it turns
+    start: PhasePoint
+    edge: PhasePoint  # the end that is growing
+    far_edge: PhasePoint
+    built: Subtree  # the doublings that are complete
+    half: Subtree  # the doubling under way, which is dropped if it turns
     # For each open subtree of the doubling: its first momentum, and the sum of those before it.
     first_momenta: Array
     earlier_sums: Array
@@ -55,7 +56,7 @@ class Tree(NamedTuple):
     climbed: Array
     forwards: Array
     merge_log_uniforms: Array
-    key_data: Array
+    key_data: jax.Array
     leaf_uniform: Array
 
 
@@ -82,8 +83,8 @@ class NUTS(Hamiltonian):
         if whole_number("max_depth", self.max_depth, 1) > 24:
             raise ValueError(f"max_depth must be at most 24; got {self.max_depth}.")
 
-    def blank(self, layout: Layout) -> tuple[dict[str, Array], PyTree]:
-        stats, cache = super().blank(layout)
+    def blank(self, target: Target, point: Point) -> tuple[dict[str, Array], GradientCache]:
+        stats, cache = super().blank(target, point)
         stats |= {"tree_depth": jnp.int32(0), "reached_max_treedepth": jnp.asarray(False)}
         return stats, cache
 
@@ -94,10 +95,12 @@ class NUTS(Hamiltonian):
             Noise("key"),
         )
 
-    def ticks(self, target: Target) -> Ticks:
-        return Ticks(self._begin, partial(_grow, target), self._is_done, self._finish)
+    def substeps(self, target: Target) -> Substeps:
+        return Substeps(self._begin, partial(_grow, target), self._is_done, self._finish)
 
-    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
+    def transition(
+        self, target: Target, state: GradientState, noise: PyTree
+    ) -> tuple[State, Counts]:
         tree = jax.lax.while_loop(
             lambda tree: ~self._is_done(tree),
             partial(_grow, target, state),
@@ -105,14 +108,14 @@ class NUTS(Hamiltonian):
         )
         return self._finish(state, tree)
 
-    def _begin(self, state: State, noise: PyTree) -> Tree:
+    def _begin(self, state: GradientState, noise: PyTree) -> Tree:
         momentum, uniforms, key = noise
-        start = launch(state, momentum)
-        whole = Stretch(start, jnp.zeros_like(state.logdensity), momentum)
+        start = start_of(state, momentum)
+        built = Subtree(start, jnp.zeros_like(state.logdensity), momentum)
         stack = jnp.zeros((self.max_depth, momentum.size), momentum.dtype)
         count, flag = jnp.int32(0), jnp.asarray(False)
         return Tree(
-            *(start, start, start, whole, _emptied(whole), stack, stack),
+            *(start, start, start, built, _emptied(built), stack, stack),
             *(count, count, count, jnp.zeros_like(state.logdensity), flag, flag, flag, flag, flag),
             forwards=uniforms[: self.max_depth] < 0.5,
             merge_log_uniforms=jnp.log(uniforms[self.max_depth : -1]),
@@ -123,23 +126,23 @@ class NUTS(Hamiltonian):
     def _is_done(self, tree: Tree) -> Array:
         return tree.stopped | (tree.depth >= self.max_depth)
 
-    def _finish(self, state: State, tree: Tree) -> tuple[State, Tally]:
+    def _finish(self, state: GradientState, tree: Tree) -> tuple[State, Counts]:
         # A step out of the support says nothing about the step size, unless it was the first.
         stats = {
             "acceptance_rate": tree.acceptance_sum / jnp.maximum(tree.steps - tree.outside, 1),
             "diverging": tree.diverging,
-            "step_size": paced_step_size(state),
+            "step_size": step_size_of(state),
             "n_steps": tree.steps,
             "tree_depth": 32 - jax.lax.clz(tree.steps),
             "reached_max_treedepth": ~tree.stopped,
         }
-        state = self.paced(at_phase(state, tree.whole.candidate, stats), tree.climbed)
-        return state, Tally(tree.steps, tree.steps, tree.invalid.astype(jnp.int32))
+        state = with_next_factor(moved_to(state, tree.built.candidate, stats), tree.climbed)
+        return state, Counts(tree.steps, tree.steps, tree.invalid.astype(jnp.int32))
 
 
-def _emptied(stretch: Stretch) -> Stretch:
-    log_weight = jnp.full_like(stretch.log_weight, -jnp.inf)
-    return Stretch(stretch.candidate, log_weight, jnp.zeros_like(stretch.momentum_sum))
+def _emptied(subtree: Subtree) -> Subtree:
+    log_weight = jnp.full_like(subtree.log_weight, -jnp.inf)
+    return Subtree(subtree.candidate, log_weight, jnp.zeros_like(subtree.momentum_sum))
 
 
 def _turns(one_end: Array, other_end: Array, momentum_sum: Array) -> Array:
@@ -147,14 +150,14 @@ def _turns(one_end: Array, other_end: Array, momentum_sum: Array) -> Array:
     return (jnp.sum(one_end * span, -1) <= 0) | (jnp.sum(other_end * span, -1) <= 0)
 
 
-def _grow(target: Target, state: State, tree: Tree) -> Tree:
+def _grow(target: Target, state: GradientState, tree: Tree) -> Tree:
     """Add one leaf, and merge the doubling into the tree if that completes it."""
     levels = jnp.arange(tree.forwards.size)
     forwards = jnp.any(tree.forwards & (levels == tree.depth))
-    step_size = jnp.where(forwards, 1, -1) * paced_step_size(state)
-    limits = Limits.of(state)
-    edge = leapfrog(target, state.tuning["metric"], step_size, tree.edge, limits)
-    was_cut = limits.have_cut(edge)
+    step_size = jnp.where(forwards, 1, -1) * step_size_of(state)
+    box = state.tuning.within_reach(state.position.real)
+    edge = leapfrog(target, state.tuning, step_size, tree.edge, box)
+    was_cut = box.touches(edge.real).any()
     error, climbed = error_after_cut(tree.start, edge, was_cut)
     usable = jnp.isfinite(edge.logdensity) & (error < DIVERGENCE)
     log_weight = jnp.where(usable, -error, -jnp.inf)
@@ -162,7 +165,7 @@ def _grow(target: Target, state: State, tree: Tree) -> Tree:
     half_weight = jnp.logaddexp(tree.half.log_weight, log_weight)
     drawn = tree.leaf_uniform < jnp.exp(log_weight - half_weight)
     candidate = select(drawn, edge, tree.half.candidate)
-    half = Stretch(candidate, half_weight, tree.half.momentum_sum + edge.momentum)
+    half = Subtree(candidate, half_weight, tree.half.momentum_sum + edge.momentum)
 
     # An even leaf opens subtrees; an odd one closes as many as it has trailing ones.
     top = jax.lax.population_count(tree.leaf >> 1)
@@ -196,21 +199,21 @@ def _grow(target: Target, state: State, tree: Tree) -> Tree:
 
 def _merged(tree: Tree, forwards: Array) -> Tree:
     """Favouring the new half moves the draw far from the start, and keeps the target."""
-    whole, half, levels = tree.whole, tree.half, jnp.arange(tree.forwards.size)
+    built, half, levels = tree.built, tree.half, jnp.arange(tree.forwards.size)
     log_uniform = jnp.sum(jnp.where(levels == tree.depth, tree.merge_log_uniforms, 0))
-    whole = Stretch(
-        select(log_uniform < half.log_weight - whole.log_weight, half.candidate, whole.candidate),
-        jnp.logaddexp(whole.log_weight, half.log_weight),
-        whole.momentum_sum + half.momentum_sum,
+    built = Subtree(
+        select(log_uniform < half.log_weight - built.log_weight, half.candidate, built.candidate),
+        jnp.logaddexp(built.log_weight, half.log_weight),
+        built.momentum_sum + half.momentum_sum,
     )
     reverses = jnp.any(tree.forwards & (levels == tree.depth + 1)) != forwards
     edge, far_edge = select(reverses, (tree.far_edge, tree.edge), (tree.edge, tree.far_edge))
     return tree._replace(
         edge=edge,
         far_edge=far_edge,
-        whole=whole,
+        built=built,
         half=_emptied(half),
         depth=tree.depth + 1,
         leaf=jnp.int32(0),
-        stopped=_turns(edge.momentum, far_edge.momentum, whole.momentum_sum),
+        stopped=_turns(edge.momentum, far_edge.momentum, built.momentum_sum),
     )

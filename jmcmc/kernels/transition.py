@@ -3,60 +3,67 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 
-from jmcmc.kernels.base import State, Tally, pytree_of
-from jmcmc.kernels.checks import check_function
 from jmcmc.kernels.hastings import UserDrawn
 from jmcmc.kernels.noise import Noise
+from jmcmc.kernels.settings import (
+    check_function,
+    pytree_of,
+)
+from jmcmc.kernels.state import Counts, State
 from jmcmc.model.arrays import Array, PyTree, select
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
 
-class _AlwaysAccepted(UserDrawn):
+def is_valid(layout: Layout, position: PyTree, point: Point) -> Array:
+    """A NaN, or a value outside its constraint, would spoil every later draw unseen."""
+    valid = layout.contains(position)
+    return valid if point.real is None else valid & ~jnp.isnan(point.real).any()
+
+
+class AlwaysAccepted(UserDrawn):
     reads_density = False
     sets_density = False
 
     def noise(self, layout: Layout) -> PyTree:
         return Noise("key")
 
-    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Tally]:
+    def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Counts]:
         layout = target.layout
         candidate = self.checked_candidate(target, state.position, noise)
         point = layout.flatten(candidate)
-        # A NaN, or a value outside its constraint, would spoil every later draw unseen.
-        valid = layout.contains(candidate)
-        if point.real is not None:
-            valid &= ~jnp.isnan(point.real).any()
+        valid = is_valid(layout, candidate, point)
         state = state._replace(
             position=select(valid, point, state.position),
             stats={"acceptance_rate": valid.astype(layout.dtype)},
         )
-        return state, Tally(invalid=(~valid).astype(jnp.int32))
+        return state, Counts(invalid=(~valid).astype(jnp.int32))
 
 
 @pytree_of()
 @dataclass(frozen=True, eq=False)
-class Transition(_AlwaysAccepted):
+class Transition(AlwaysAccepted):
     """Any Markov chain, given as ``step(position, key) -> position``.
 
     Nothing checks that it leaves the density invariant; ``jmcmc.testing.check_invariance`` can.
     The log density is only recorded, and may be None.
     """
 
-    step: Callable[[PyTree, Array], PyTree]
+    step: Callable[[PyTree, jax.Array], PyTree]
 
     def __post_init__(self) -> None:
         check_function("step", self.step, "(position, key) -> position")
 
-    def candidate(self, target: Target, point: Point, key: Array) -> PyTree:
+    def candidate(self, target: Target, point: Point, key: jax.Array) -> PyTree:
         return self.step(target.layout.unflatten(point), key)
 
 
 @pytree_of()
 @dataclass(frozen=True, eq=False)
-class Conditional(_AlwaysAccepted):
+class Conditional(AlwaysAccepted):
     """A Gibbs block drawn exactly from its conditional distribution.
 
     ``draw(position, key)`` gets the whole position, and ``data`` last if there is any. It returns
@@ -68,5 +75,5 @@ class Conditional(_AlwaysAccepted):
     def __post_init__(self) -> None:
         check_function("draw", self.draw, "(position, key) -> block")
 
-    def candidate(self, target: Target, point: Point, key: Array) -> PyTree:
+    def candidate(self, target: Target, point: Point, key: jax.Array) -> PyTree:
         return self.draw(target.whole_position(point), key, *target.arguments)

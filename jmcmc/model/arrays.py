@@ -1,5 +1,7 @@
 """Helpers that let one formula serve NumPy on the host and JAX inside a compiled program."""
 
+import math
+from collections.abc import Callable
 from numbers import Number
 from typing import Any, TypeAlias
 
@@ -91,3 +93,39 @@ def signature(tree: PyTree) -> tuple[Any, ...]:
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """``where`` on whole pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def bytes_of(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def take(tree: PyTree, chains: Any) -> PyTree:
+    """Index the last axis of every array."""
+    return jax.tree.map(lambda array: array[..., chains], tree)
+
+
+def padded(tree: PyTree, size: int, axis: int) -> PyTree:
+    """Fill one axis of every array up to ``size`` with copies of its last entry."""
+
+    def pad(array: np.ndarray) -> np.ndarray:
+        if array.shape[axis] == size:
+            return np.ascontiguousarray(array)
+        return np.ascontiguousarray(array.take(np.arange(size), axis, mode="clip"))
+
+    return jax.tree.map(pad, tree)
+
+
+def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """Apply a program that takes exactly ``size`` rows to any number of them."""
+    count = len(jax.tree.leaves(rows)[0])
+    batches = (jax.tree.map(lambda a, i=i: a[i : i + size], rows) for i in range(0, count, size))
+    results = [function(padded(batch, size, 0)) for batch in batches]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
+
+
+def rounded_up(count: int) -> int:
+    """One of a few sizes: a power of two, two significant bits or a multiple of 2,048, by size."""
+    if count <= 128:
+        return 1 << (count - 1).bit_length()
+    step = min(1 << (count.bit_length() - 2), 2048)
+    return -(-count // step) * step

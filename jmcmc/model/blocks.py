@@ -63,8 +63,8 @@ class Block:
 
     def columns(self) -> np.ndarray:
         """Where the block's real values lie among the parent's."""
-        taken = self.take(Point(np.arange(self.parent.size), np.arange(self.parent.whole_size)))
-        return np.arange(0) if taken.real is None else taken.real
+        taken = self.take(Point(np.arange(self.parent.size), np.arange(self.parent.integer_size)))
+        return np.arange(0) if taken.real is None else np.asarray(taken.real)
 
 
 def _subtrees(node: PyTree, path: tuple[Any, ...]) -> Iterator[tuple[str, PyTree]]:

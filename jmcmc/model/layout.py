@@ -21,7 +21,10 @@ class Point(NamedTuple):
     """A position as kernels see it. A part is None if the position has no such values."""
 
     real: Array
-    whole: Array
+    integer: Array | None = None
+
+    def equals(self, other: "Point") -> Array:
+        return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, self, other))).all()
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Layout:
         return sum(leaf.size for leaf in self.leaves if leaf.part == 0)
 
     @cached_property
-    def whole_size(self) -> int:
+    def integer_size(self) -> int:
         return sum(leaf.size for leaf in self.leaves if leaf.part == 1)
 
     @cached_property
@@ -104,8 +107,8 @@ class Layout:
         )
 
     def point_shapes(self) -> Point:
-        parts = []
-        for part, size in enumerate((self.size, self.whole_size)):
+        parts: list[Any] = []
+        for part, size in enumerate((self.size, self.integer_size)):
             own = [leaf.dtype for leaf in self.leaves if leaf.part == part]
             parts.append(jax.ShapeDtypeStruct((size,), jnp.result_type(*own)) if own else None)
         return Point(*parts)
@@ -118,7 +121,8 @@ class Layout:
     def split(self, point: Point) -> list[Array]:
         """Cut a Point into one flat piece for each leaf."""
         pieces: dict[int, Array] = {}
-        for part, vector in enumerate(point):
+        vectors: Any = point
+        for part, vector in enumerate(vectors):
             members = [index for index, leaf in enumerate(self.leaves) if leaf.part == part]
             if len(members) == 1:
                 pieces[members[0]] = vector
@@ -131,7 +135,7 @@ class Layout:
     def join(self, pieces: Sequence[Array]) -> Point:
         """The inverse of ``split``."""
         xp = namespace(pieces)
-        vectors = []
+        vectors: list[Any] = []
         for part in range(2):
             own = [p for p, leaf in zip(pieces, self.leaves, strict=True) if leaf.part == part]
             vectors.append(
@@ -164,7 +168,7 @@ class Layout:
         return self.structure.unflatten(values)
 
     def log_jacobian(self, point: Point) -> Array:
-        total: Array = self.joint.log_jacobian(self._before_joint(point)) if self.joint else 0.0
+        total: Any = self.joint.log_jacobian(self._before_joint(point)) if self.joint else 0.0
         if self.is_constrained:
             for leaf, piece in zip(self.leaves, self.split(point), strict=True):
                 if leaf.constraint is not None:

@@ -49,7 +49,9 @@ class Target:
         cls, layout: Layout, logdensity: Callable[[Point], Array], arguments: tuple[PyTree, ...]
     ) -> "Target":
         def with_gradient(point: Point) -> tuple[Array, Array]:
-            return jax.value_and_grad(lambda real: logdensity(Point(real, point.whole)))(point.real)
+            return jax.value_and_grad(lambda real: logdensity(Point(real, point.integer)))(
+                point.real
+            )
 
         return cls(layout, logdensity, with_gradient, layout.unflatten, arguments)
 
@@ -60,7 +62,7 @@ class Target:
 
         def with_gradient(values: Point) -> tuple[Array, Array]:
             value, gradient = self.with_gradient(block.put(point, values))
-            return value, block.take(Point(gradient, point.whole)).real
+            return value, block.take(Point(gradient, point.integer)).real
 
         return Target(
             block.layout,
@@ -72,7 +74,7 @@ class Target:
         )
 
     def value_and_gradient(self, real: Array) -> tuple[Array, Array]:
-        return self.with_gradient(Point(real, None))
+        return self.with_gradient(Point(real))
 
     def conform(self, returned: PyTree, source: str) -> PyTree:
         """Check that a user's function returned this target's structure and shapes."""

@@ -17,17 +17,18 @@ from jmcmc.model.arrays import Array, PyTree
 from jmcmc.streams import threefry
 
 _GOLDEN = np.uint32(0x9E3779B9)
-# Fewer chains than this leave a CPU's vector lanes empty.
-FULL_LANES = 16
+# Fewer chains than this cannot fill a CPU's vectors.
+VECTOR_CHAINS = 16
 _MOST_CONCATENATED = 2
 
 
 def make_tile(
-    request: PyTree, keys: Array, first_step: Array, steps: int, phase: Array = 0
+    request: PyTree, keys: Array, first_step: Array, steps: int, phase: Any = 0
 ) -> list[Array]:
     """One array for each kind of noise, to be read with ``rows_at``.
 
-    Its axes are (step, slot, chain); with few chains (slot, chain, step), so steps fill the lanes.
+    Its axes are (step, slot, chain); with few chains (slot, chain, step), to fill the vectors.
+    A third row of ``keys`` says by how many steps each chain is ahead of ``first_step``.
     """
     numbers = first_step + jnp.arange(steps, dtype=jnp.uint32)
     tile, first_slot = [], 0
@@ -39,10 +40,12 @@ def make_tile(
             continue
         slots = (size + 1) // 2 if kind == "normal" else size
         slot = np.arange(first_slot, first_slot + slots, dtype=np.uint32)[:, None]
-        if keys.shape[-1] < FULL_LANES:
-            words = threefry(keys[..., None], numbers, slot[..., None])
+        if keys.shape[-1] < VECTOR_CHAINS:
+            own = numbers + keys[2, :, None] if len(keys) > 2 else numbers
+            words = threefry(keys[..., None], own, slot[..., None])
         else:
-            words = threefry(keys, numbers[:, None, None], slot)
+            own = numbers[:, None, None] + keys[2] if len(keys) > 2 else numbers[:, None, None]
+            words = threefry(keys, own, slot)
         tile.append(_shape_words(kind, dtype, *words))
         first_slot += slots
     return tile
@@ -52,7 +55,7 @@ def rows_at(tile: list[Array], step: Array, chains: int) -> list[Array]:
     """One step's rows of a tile, shaped (slot, chain). Each chain may have its own ``step``."""
 
     def rows(pool: Array) -> Array:
-        axis = 2 if pool.ndim > 2 and chains < FULL_LANES else 0
+        axis = 2 if pool.ndim > 2 and chains < VECTOR_CHAINS else 0
         if not step.ndim:
             return _index(pool, step, axis)
         by_chain = jnp.moveaxis(pool, axis, 0)
@@ -72,7 +75,7 @@ def noise_of(request: PyTree, rows: list[Array]) -> PyTree:
         if pool[0] == "normal":
             pools[pool] = _unpaired(row)
         elif pool[0] == "key":
-            pools[pool] = jax.random.wrap_key_data(row, impl="threefry2x32")
+            pools[pool] = jax.random.wrap_key_data(jnp.asarray(row), impl="threefry2x32")
         else:
             pools[pool] = row
     return deal(request, pools)
@@ -152,7 +155,7 @@ def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
     """Horner's rule, from coefficients in rising order."""
-    total: Array = coefficients[-1]
+    total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total

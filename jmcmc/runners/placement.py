@@ -16,9 +16,9 @@ from jmcmc.errors import whole_number
 from jmcmc.tracing.settings import with_current_settings
 
 _WIDEST = 1024
-# A block should fit a core's cache, fill its vector lanes, and in any case fit in memory.
+# A block should fit a core's cache, fill its vectors, and in any case fit in memory.
 _CACHE_BYTES = 2**17
-_LANES = 32
+FULL_BLOCK = 32
 _CPU_BYTES = 2**25
 _ACCELERATOR_BYTES = 2**29
 # Importing PyMC's JAX sampler presents one CPU as 100 devices. One device uses every core too.
@@ -80,19 +80,25 @@ def choose_devices(devices: Any) -> tuple[Any, ...]:
     return tuple(devices)
 
 
-def place(chains: int, chain_bytes: int, devices: Sequence[Any], calls_host: bool) -> Placement:
-    """``chain_bytes`` is the size of the largest array that a step needs for one chain."""
+def place(
+    chains: int, chain_bytes: int, devices: Sequence[Any], calls_host: bool, groups: int = 1
+) -> Placement:
+    """For ``groups`` of so many chains that share no block. ``chain_bytes`` is the size of the
+    largest array that a step needs for one chain."""
     devices = tuple(devices[: 1 if calls_host else chains])
     threaded = is_cpu(devices) and len(devices) == 1 and not calls_host
     if is_cpu(devices):
-        widest = min(max(_CACHE_BYTES // chain_bytes, _LANES), _CPU_BYTES // chain_bytes, _WIDEST)
+        widest = min(
+            max(_CACHE_BYTES // chain_bytes, FULL_BLOCK), _CPU_BYTES // chain_bytes, _WIDEST
+        )
     else:
         widest = _ACCELERATOR_BYTES // chain_bytes
     blocks = math.ceil(chains / (max(widest, 1) * len(devices)))
-    if threaded:
+    if threaded and groups < cores():
         blocks = math.ceil(blocks / cores()) * cores()
     width = math.ceil(chains / (blocks * len(devices))) * len(devices)
-    return Placement(devices, width, threaded, threaded and math.ceil(chains / width) >= cores())
+    fills_cores = threaded and groups * math.ceil(chains / width) >= cores()
+    return Placement(devices, width, threaded, fills_cores)
 
 
 def cores() -> int:

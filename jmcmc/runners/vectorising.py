@@ -1,8 +1,8 @@
-"""What a CPU's vector lanes should hold, and the XLA options that suit the choice.
+"""What a CPU should vectorise over, and the XLA options that suit the choice.
 
 A small density is vectorised across chains. One that sums over many observations is vectorised
 along them: each sum then fuses with its terms, and no array of observations by chains is stored.
-Where transitions vary in length, as in NUTS, a core takes its chains in turn, so that none waits.
+Where transitions vary in length, as in NUTS, a core takes its chains one by one, so none waits.
 """
 
 import math
@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jmcmc.runners.core import Lanes
 from jmcmc.runners.placement import Placement
+from jmcmc.runners.steps import Vectorisation
 from jmcmc.tracing.jaxprs import equations
 
 _FEWEST_OBSERVATIONS = 48
@@ -20,7 +20,9 @@ _FEWEST_CHAINS = 8
 _MOST_ORDERED_TERMS = 4096
 
 
-def choose_lanes(start: Any, position_values: int, placement: Placement, *, ragged: bool) -> Lanes:
+def choose_vectorisation(
+    start: Any, position_values: int, placement: Placement, *, ragged: bool
+) -> Vectorisation:
     """Judge by ``start``, the jaxpr that evaluates the density for a block of chains.
 
     ``ragged`` says that the length of a transition varies from chain to chain.
@@ -28,7 +30,7 @@ def choose_lanes(start: Any, position_values: int, placement: Placement, *, ragg
     if not placement.on_cpu:
         return "chains"
     if ragged:
-        return "in_turn"
+        return "one_by_one"
     if placement.width < _FEWEST_CHAINS * len(placement.devices):
         return "data"
     operations = list(equations(start))
@@ -39,13 +41,13 @@ def choose_lanes(start: Any, position_values: int, placement: Placement, *, ragg
 
 
 def compiler_options(
-    jaxpr: Any, placement: Placement, lanes: Lanes, *, uses_gradient: bool = False
+    jaxpr: Any, placement: Placement, over: Vectorisation, *, uses_gradient: bool = False
 ) -> dict[str, Any]:
     if not placement.on_cpu:
         return {}
     # Level 2 unrolls the loops over a position's coordinates and then fails to vectorise across
     # chains. A chain that runs alone has no such loop, and gains a third.
-    alone = lanes == "in_turn" or placement.width == len(placement.devices)
+    alone = over == "one_by_one" or placement.width == len(placement.devices)
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": 2 if alone else 1,
@@ -56,7 +58,7 @@ def compiler_options(
         options["xla_cpu_use_fusion_emitters"] = False
     # Where every core has a block of its own, sharing an operation among cores only adds waiting.
     skipped = ["cpu-parallel-task-assigner"] if placement.fills_cores else []
-    if lanes != "chains" and not any(map(_is_delicate, equations(jaxpr))):
+    if over != "chains" and not any(map(_is_delicate, equations(jaxpr))):
         skipped.append("tree_reduction_rewriter")
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})

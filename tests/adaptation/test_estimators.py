@@ -5,11 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from jmcmc.adaptation import metric as metrics
 from jmcmc.adaptation.covariance import fit_covariance
 from jmcmc.adaptation.fisher import fit_fisher
 from jmcmc.adaptation.step_size import StepSize, excess, trajectory_excess
 from jmcmc.adaptation.trajectory import Trajectory
-from jmcmc.kernels import metric as metrics
 
 
 @pytest.fixture
@@ -27,14 +27,14 @@ def test_the_dense_metric_of_a_gaussian_is_exact_from_unconverged_points(rng):
     root = np.array([[2.0, 0.0, 0.0], [1.0, 1.0, 0.0], [-1.0, 2.0, 3.0]])
     real = 100 + rng.exponential(size=(10, 3))
     metric = fisher("dense", real, -real @ np.linalg.inv(root @ root.T))
-    np.testing.assert_allclose(metrics.to_covariance(metric), root @ root.T, rtol=2e-3)
+    np.testing.assert_allclose(metric.as_setting(), root @ root.T, rtol=2e-3)
 
 
 def test_the_diagonal_metric_of_a_correlated_pair(rng):
     covariance = np.array([[1, 0.8], [0.8, 1]])
     real = rng.multivariate_normal([0, 0], covariance, 40_000)
     metric = fisher("diagonal", real, -real @ np.linalg.inv(covariance))
-    np.testing.assert_allclose(metric["scale"] ** 2, np.sqrt(1 - 0.8**2), rtol=4.5 / 200)
+    np.testing.assert_allclose(metric.scale**2, np.sqrt(1 - 0.8**2), rtol=4.5 / 200)
 
 
 def test_the_low_rank_metric_finds_a_long_direction_without_a_square_matrix(rng):
@@ -48,23 +48,23 @@ def test_the_low_rank_metric_finds_a_long_direction_without_a_square_matrix(rng)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * size**2 / 3
-    assert np.linalg.norm(metrics.whiten(metric, 100 * long)) < 40
+    assert np.linalg.norm(metric.whiten(100 * long)) < 40
 
 
 def test_one_wild_gradient_does_not_set_the_metric(rng):
     real = 3 * rng.normal(size=(1000, 2))
     gradient = -real / 9
     gradient[0] = 1e12
-    np.testing.assert_allclose(fisher("diagonal", real, gradient)["scale"], 3, rtol=0.1)
+    np.testing.assert_allclose(fisher("diagonal", real, gradient).scale, 3, rtol=0.1)
 
 
 def test_noise_is_shrunk_out_of_a_covariance_and_signal_is_kept(rng):
     old = metrics.identity("dense", 20, np.float64)
     real = rng.normal(size=(100, 20))
     assert np.linalg.cond(np.cov(real.T)) > 4
-    assert np.linalg.cond(metrics.to_covariance(fit_covariance(old, real, 100))) < 2
+    assert np.linalg.cond(fit_covariance(old, real, 100).as_setting()) < 2
     real[:, 1] = real[:, 0] + 1e-3 * real[:, 1]
-    covariance = metrics.to_covariance(fit_covariance(old, real, 100))
+    covariance = fit_covariance(old, real, 100).as_setting()
     assert covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]) > 0.9999
 
 

@@ -7,8 +7,8 @@ import pytest
 from jax.scipy.stats import norm
 
 import jmcmc
-from jmcmc.adaptation.tuner import Tuner
-from jmcmc.kernels.adaptive import optimal_acceptance
+from jmcmc.adaptation.walks import optimal_acceptance
+from jmcmc.sampler.tuner import Tuner
 from tests.checks import assert_mean
 
 TIMES = np.linspace(1, 9, 9)
@@ -119,7 +119,7 @@ def test_the_steps_that_tuning_counts_are_those_that_were_taken(monkeypatch):
     kernel = jmcmc.Gibbs({"a": inner, "b": jmcmc.RandomWalk()}, scan="random")
     density = lambda p: normal(p["a"]) + normal(p["b"])
     jmcmc.sample(density, {"a": 0.0, "b": 0.0}, kernel=kernel, draws=1, burn_in=300, seed=0)
-    taken = np.concatenate([[part["taken"] for part in w.observed] for w in windows], axis=1)
+    taken = np.concatenate([[part.taken for part in w.observed] for w in windows], axis=1)
     assert (taken.sum(0) == 1).all()
     error = 4.5 * 0.5 / np.sqrt(taken[0].size)
     np.testing.assert_allclose(taken.mean((1, 2)), [0.125, 0.375, 0.5], atol=error)

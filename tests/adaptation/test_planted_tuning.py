@@ -8,17 +8,20 @@ from functools import partial
 import numpy as np
 import pytest
 
-from jmcmc.adaptation import learners, stragglers
+from jmcmc.adaptation import gradients, walks
+from jmcmc.adaptation.learner import MetricLearner
+from jmcmc.adaptation.metric import DenseMetric
 from jmcmc.adaptation.step_size import StepSize
 from jmcmc.adaptation.trajectory import Trajectory
+from jmcmc.sampler import stragglers
 from tests.adaptation import test_estimators
 from tests.adaptation import test_tuning as checks
 
 pytestmark = checks.pytestmark
 
 WALK, HMC = checks.KERNELS
-steered, climbed, finish = StepSize.steered, Trajectory.climbed, learners.Learner.finish
-fit_covariance, fit_fisher = learners.fit_covariance, learners.fit_fisher
+steered, climbed = StepSize.steered, Trajectory.climbed
+fit_covariance, fit_fisher = walks.fit_covariance, gradients.fit_fisher
 
 
 def unchanged(first, *arguments, **options):
@@ -34,7 +37,7 @@ def steered_together(self, error, *arguments, **options):
 
 
 def inverse_covariance(*arguments, **options):
-    return {"factor": np.linalg.inv(fit_covariance(*arguments, **options)["factor"]).T}
+    return DenseMetric(np.linalg.inv(fit_covariance(*arguments, **options).factor).T)
 
 
 def inverse_fisher(old, real, gradient, *arguments, **options):
@@ -45,11 +48,13 @@ def descended(self, jump, outside):
     return climbed(self, jump * np.array([[1], [-1]]), outside)
 
 
-def frozen_as(stand_in):
-    def bugged(self, memory, phase):
-        return finish(self, memory, stand_in if phase == "frozen" else phase)
+def frozen_as(learner, stand_in):
+    tuning = learner.tuning
 
-    return learners.Learner, "finish", bugged
+    def bugged(self, memory, stage):
+        return tuning(self, memory, stand_in if stage == "frozen" else stage)
+
+    return learner, "tuning", bugged
 
 
 def shape_of(kernel):
@@ -66,7 +71,7 @@ BUGS = {
             partial(checks.check_the_scale_of_a_walk, 1, 0.44),
         ),
         "a walk aims at 0.234 in one dimension": (
-            (learners, "optimal_acceptance", lambda size: 0.234),
+            (walks, "optimal_acceptance", lambda size: 0.234),
             partial(checks.check_the_scale_of_a_walk, 1, 0.44),
         ),
         "HMC's step steered away": (WRONG_WAY, checks.check_the_step_of_hmc),
@@ -80,18 +85,18 @@ BUGS = {
     },
     "the shape is wrong": {
         "a walk's metric left as it began": (
-            (learners, "fit_covariance", unchanged),
+            (walks, "fit_covariance", unchanged),
             shape_of(WALK),
         ),
         "a walk's metric inverted": (
-            (learners, "fit_covariance", inverse_covariance),
+            (walks, "fit_covariance", inverse_covariance),
             shape_of(WALK),
         ),
         "HMC's metric left as it began": (
-            (learners, "fit_fisher", lambda old, *arguments, **options: (old, 1.0)),
+            (gradients, "fit_fisher", lambda old, *arguments, **options: (old, 1.0)),
             shape_of(HMC),
         ),
-        "HMC's metric inverted": ((learners, "fit_fisher", inverse_fisher), shape_of(HMC)),
+        "HMC's metric inverted": ((gradients, "fit_fisher", inverse_fisher), shape_of(HMC)),
     },
     "the length is wrong": {
         "the slowest direction not sought": (
@@ -108,12 +113,18 @@ BUGS = {
         ),
     },
     "it went on adapting": {
-        "HMC's chains keep their own pace": (frozen_as("explore"), checks.check_hmc_is_frozen),
-        "RAM is not told to stop": (frozen_as("polish"), checks.check_ram_is_frozen),
+        "HMC's chains keep their own step sizes": (
+            frozen_as(MetricLearner, "explore"),
+            checks.check_hmc_is_frozen,
+        ),
+        "RAM is not told to stop": (
+            frozen_as(walks.PerChainLearner, "polish"),
+            checks.check_ram_is_frozen,
+        ),
     },
     "it never adapted": {
         "RAM is not told to start": (
-            (learners.ChainLearner, "learned", lambda self, memory, phase: {}),
+            (walks.PerChainLearner, "tuning", lambda self, memory, stage: self.initial),
             checks.check_ram_is_frozen,
         ),
     },

@@ -10,14 +10,16 @@ from pathlib import Path
 import numpy as np
 
 import jmcmc
-from jmcmc.checkpoint.folder import FORMAT
-from tests.job.runs import TUNED, crash
+from jmcmc.checkpoint.codec import FORMAT
+from tests.sampler.runs import TUNED, crash
 
 STORED = Path(__file__).parent / "stored"
 ARGUMENTS = TUNED | {"draws": 200}
 STAGES = {
-    "tuning": lambda job: job.schedule.tuner.state.phase == "learn" and job.ensemble.step % 5 == 4,
-    "sampling": lambda job: job.kept.count > 8,
+    "tuning": lambda sampler: (
+        sampler.schedules[0].tuner.state.stage == "learn" and sampler.batch.steps[0] % 5 == 4
+    ),
+    "sampling": lambda sampler: sampler.kept.count > 8,
 }
 
 

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jmcmc
-from jmcmc.job.job import Job
+from jmcmc.sampler.sampler import Sampler
 from tests.checkpoint import cases
 from tests.checkpoint.write_cases import FINISHED_DRAWS, arrays_of, stages
-from tests.job.runs import sample
+from tests.sampler.runs import sample
 
 STORED = Path(__file__).parent / "stored"
 ARCHIVES = sorted(STORED.glob("*/cases*/*.tar.xz"))
@@ -80,8 +80,10 @@ def test_stored_draws_open_whole(case, tmp_path):
 
 
 def test_stored_runs_go_on(case, tmp_path, monkeypatch):
-    arguments, advance, steps = cases.arguments(case), Job.advance, []
-    monkeypatch.setattr(Job, "advance", lambda job: (steps.append(job.ensemble.step), advance(job)))
+    arguments, advance, steps = cases.arguments(case), Sampler.advance, []
+    monkeypatch.setattr(
+        Sampler, "advance", lambda sampler: (steps.append(sampler.batch.steps[0]), advance(sampler))
+    )
 
     finished = sample(arguments, draws=FINISHED_DRAWS, checkpoint=tmp_path / "finished")
     assert not steps, "a finished run was sampled again"

@@ -1,9 +1,8 @@
-"""Every value comes back with its type, its bits and its order in memory."""
+"""Every value comes back with its bits and its order in memory."""
 
-import dataclasses
-import io
 import struct
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,8 +13,8 @@ from hypothesis.extra import numpy as hnp
 from jmcmc.adaptation.step_size import StepSize
 from jmcmc.checkpoint import codec
 from jmcmc.checkpoint.description import as_text
-from jmcmc.diagnostics.moments import Moments
-from jmcmc.results.cost import Work
+from jmcmc.model.layout import Point
+from jmcmc.results.cost import Cost, Work
 
 DTYPES = st.sampled_from([np.dtype(name) for name in ("?", "u4", "i8", "f4", "f8")])
 ARRAYS = hnp.arrays(DTYPES, hnp.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=3))
@@ -28,16 +27,12 @@ LEAVES = st.one_of(
     ARRAYS,
     ARRAYS.map(np.transpose),
     DTYPES.flatmap(hnp.from_dtype),
-    st.builds(Work, st.integers(0)),
 )
 VALUES = st.recursive(
     LEAVES,
     lambda inner: st.one_of(
         st.lists(inner, max_size=3),
-        st.tuples(inner, inner),
-        st.dictionaries(st.sampled_from(["array", "float", "record", 1, ("a", 2)]), inner),
-        st.builds(StepSize, inner, inner, inner),
-        st.builds(Moments, inner, inner, inner),
+        st.dictionaries(st.sampled_from(["array", "dtype", "a/b", "a", "b", "", "\0é%"]), inner),
     ),
     max_leaves=8,
 )
@@ -45,9 +40,7 @@ VALUES = st.recursive(
 
 def exactly(value):
     if isinstance(value, np.ndarray | np.generic):
-        return type(value), value.dtype, value.shape, value.tobytes(), value.flags.f_contiguous
-    if dataclasses.is_dataclass(value):
-        return type(value), exactly(vars(value))
+        return value.dtype, value.shape, value.tobytes(), value.flags.f_contiguous
     if isinstance(value, dict):
         return dict, exactly(list(value.items()))
     if isinstance(value, list | tuple):
@@ -72,18 +65,22 @@ def test_nothing_else_is_written(value):
         codec.pack({"value": value})
 
 
-def read_index(text):
-    file = io.BytesIO()
-    codec.write(file, {"index": np.frombuffer(f'{{"value": {text}}}'.encode(), np.uint8)})
-    return codec.read(file)["value"]
+def test_records_are_stored_by_their_fields_and_rebuilt_from_a_template():
+    members = codec.pack({"part": [StepSize.at([1.0, 2.0])]})
+    assert sorted(members) == ["index", "part/0/error", "part/0/turns", "part/0/value"]
+    assert b"StepSize" not in members["index"].tobytes()
+    stored = {"sampling": {"transitions": 3, "retired": 1}}
+    assert codec.rebuilt(Cost(Work(7), Work(1, 2)), stored) == Cost(Work(7), Work(3, 2))
 
 
-def test_records_of_other_releases():
-    fields = '{"transitions": 3, "retired": 1}'
-    assert read_index(f'{{"record": "Work", "fields": {fields}}}') == Work(3)
-    for name in ("Path", "StepSize"):
-        with pytest.raises(codec.Outdated, match=name):
-            read_index(f'{{"record": "{name}", "fields": {fields}}}')
+@pytest.mark.parametrize(
+    "stored", [{}, {"real": np.zeros((3, 5), "f4")}, {"real": np.zeros((2, 5))}]
+)
+def test_an_array_that_the_kernel_cannot_use_is_named(stored):
+    shapes = [Point(jax.ShapeDtypeStruct((2,), np.float32))]
+    assert codec.arrays_like(shapes, [{"real": np.ones((2, 5), "f4")}], "chains")[0].real.all()
+    with pytest.raises(codec.Outdated, match="chains/0/real differs"):
+        codec.arrays_like(shapes, [stored], "chains")
 
 
 def test_a_description_sees_values_and_not_their_spelling():

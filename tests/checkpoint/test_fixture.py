@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import jmcmc
 from tests.checkpoint.fixture import ARGUMENTS, STAGES, STORED
-from tests.job.runs import rounds, sample
+from tests.sampler.runs import rounds, sample
 
 FORMATS = sorted(path.name for path in STORED.iterdir())
 
@@ -24,7 +24,7 @@ def test_stored_draws_open(version):
 @pytest.mark.parametrize("version", FORMATS)
 def test_a_stored_run_continues(version, stage, tmp_path):
     folder, steps = shutil.copytree(STORED / version / stage, tmp_path / stage), []
-    with rounds(50, lambda job: steps.append(job.ensemble.step)):
+    with rounds(50, lambda sampler: steps.append(sampler.batch.steps[0])):
         run = sample(ARGUMENTS, checkpoint=folder, seed=None)
     assert steps[0] > 5, "the run began again"
     assert (run.complete, run.converged, run.seed) == (True, True, 1)

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 import jmcmc
 from jmcmc.checkpoint.folder import Folder
 from tests.checkpoint.victim import ARGUMENTS
-from tests.job.runs import assert_same, child, finish, sample
+from tests.sampler.runs import assert_same, child, finish, sample
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 

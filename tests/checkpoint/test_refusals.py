@@ -13,10 +13,9 @@ import pytest
 import jmcmc
 from jmcmc.checkpoint import codec, folder
 from jmcmc.checkpoint.probes import Prober
-from jmcmc.job import keeper
 from jmcmc.model.layout import Point
-from jmcmc.runners.setup import prepare
-from tests.job.runs import TUNED, WALK, assert_same, crash, normal, rounds, sample
+from jmcmc.problem.problem import Problem
+from tests.sampler.runs import TUNED, WALK, assert_same, crash, normal, rounds, sample
 
 
 def files(root):
@@ -82,8 +81,7 @@ def test_every_function_of_the_user_is_probed():
         extras = {"log_likelihood": lambda p: jnp.append(p["a"] * jnp.ones(999), last)}
         density = lambda p: normal(observed - p["a"]) + normal(p["b"])
         position = dict.fromkeys("ab", np.float32(0))
-        prepared = prepare(density, position, kernel, chains=1, extras=extras)
-        return Prober(prepared.setup)
+        return Prober(Problem.of(density, position, kernel, chains=1, **extras))
 
     probe = prober().take(Point(np.zeros((2, 1), np.float32), None))
     changed = prober(one=0.01, step=1.01, tilt=1.01, mean=0.01, last=0.01)
@@ -162,14 +160,15 @@ def test_no_flipped_bit_of_a_state_changes_what_is_read(walk):
 
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "FORMAT", folder.FORMAT + 1)
-    sample(WALK, checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="checkpoint .* has format 2, .* Upgrade"):
+    with monkeypatch.context() as patch:
+        patch.setattr(codec, "FORMAT", codec.FORMAT + 1)
+        sample(WALK, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="checkpoint .* has format 3, .* Upgrade"):
         sample(WALK, checkpoint=tmp_path)
 
 
 def test_a_second_writer_is_refused(tmp_path):
-    def intrude(job):
+    def intrude(sampler):
         with pytest.raises(ValueError, match="Another run is writing to the checkpoint"):
             sample(WALK, checkpoint=tmp_path)
 
@@ -218,8 +217,8 @@ def test_a_full_disk_loses_only_the_latest_work(failing, tmp_path, monkeypatch):
             self.file.write(data[: len(data) // 2])
             fail()
 
-    def fill_disk(job):
-        if job.kept.count != 14:
+    def fill_disk(sampler):
+        if sampler.kept.count != 14:
             return
         if failing == "draws":
             opened = Path.open
@@ -242,10 +241,10 @@ def test_a_full_disk_loses_only_the_latest_work(failing, tmp_path, monkeypatch):
 
 def test_a_kill_between_two_states_resumes_from_the_later(tmp_path, monkeypatch):
     monkeypatch.setattr(folder.Folder, "keep_only", lambda *_: None)
-    crash(WALK, tmp_path, lambda job: job.kept.count > 10)
+    crash(WALK, tmp_path, lambda sampler: sampler.kept.count > 10)
     monkeypatch.undo()
     steps = []
-    with rounds(7, lambda job: steps.append(job.ensemble.step)):
+    with rounds(7, lambda sampler: steps.append(sampler.batch.steps[0])):
         run = sample(WALK, checkpoint=tmp_path)
     assert steps[0] == 40 + 14
     assert len(list(tmp_path.rglob("state-*"))) == 1

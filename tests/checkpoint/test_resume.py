@@ -9,18 +9,18 @@ from numpy.testing import assert_array_equal
 
 import jmcmc
 from jmcmc.checkpoint import columns
-from jmcmc.job import store
-from tests.job.runs import TUNED, WALK, Crash, assert_same, crash, rounds, sample
+from jmcmc.sampler import store
+from tests.sampler.runs import TUNED, WALK, Crash, assert_same, crash, rounds, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
 
 
-def stage(job):
-    if job.schedule.is_done:
-        return "sampling" if job.wanted == job.goal[0] else "seeking"
-    if job.schedule.tuner.is_tuning:
+def stage(sampler):
+    if sampler.schedules[0].is_done:
+        return "sampling" if sampler.wanted[0] <= 12 else "seeking"
+    if sampler.schedules[0].tuner.is_tuning:
         return "tuning"
-    return "look" if job.schedule.state.end is None else "fixed"
+    return "look" if sampler.schedules[0].state.end is None else "fixed"
 
 
 @pytest.mark.parametrize(
@@ -39,8 +39,8 @@ def test_resuming_again_and_again(arguments, stages, tmp_path, monkeypatch):
     while run is None:
         taken = []
 
-        def after(job, taken=taken):
-            taken.append((job.ensemble.step, stage(job)))
+        def after(sampler, taken=taken):
+            taken.append((sampler.batch.steps[0], stage(sampler)))
             if len(taken) == 4:
                 seen.append(taken[-2])
                 raise Crash
@@ -52,7 +52,7 @@ def test_resuming_again_and_again(arguments, stages, tmp_path, monkeypatch):
             assert len(seen) < 2 or seen[-1][0] > seen[-2][0], "no progress was kept"
     assert {name for _, name in seen} >= stages
     assert_same(run, expected)
-    with rounds(1, lambda job: pytest.fail("a finished run was run again")):
+    with rounds(1, lambda sampler: pytest.fail("a finished run was run again")):
         assert_same(sample(arguments, checkpoint=tmp_path), expected)
 
 
@@ -60,7 +60,7 @@ def test_more_draws_extend_and_fewer_lose_nothing(tmp_path):
     run = lambda draws, **changes: sample(TUNED, draws=draws, **changes)
     assert_same(run(30, checkpoint=tmp_path), run(30))
     assert_same(run(70, checkpoint=tmp_path), run(70))
-    with rounds(1, lambda job: pytest.fail("stored draws were drawn again")):
+    with rounds(1, lambda sampler: pytest.fail("stored draws were drawn again")):
         short = run(20, checkpoint=tmp_path)
         assert short.complete
         assert_array_equal(short.draws["x"], run(70, checkpoint=tmp_path).draws["x"][:, :20])
@@ -95,7 +95,7 @@ def test_burn_in_stays_that_of_the_first_call(changes, tmp_path):
 @pytest.mark.parametrize("seed", [None, 2**63 + 1, "key"])
 def test_no_seed_means_the_stored_one(seed, tmp_path):
     seed = jax.random.key(5) if seed == "key" else seed
-    crash(WALK, tmp_path, lambda job: job.ensemble.step > 50, seed=seed)
+    crash(WALK, tmp_path, lambda sampler: sampler.batch.steps[0] > 50, seed=seed)
     run = sample(WALK, seed=None, checkpoint=tmp_path)
     assert_same(run, sample(WALK, seed=run.seed if seed is None else seed))
 
@@ -125,7 +125,7 @@ def test_large_draws_stay_on_disk(tmp_path, monkeypatch):
 
 def test_open_draws_gives_what_to_arviz_does(tmp_path):
     arguments = TUNED | {"save_burn_in": True}
-    crash(arguments, tmp_path, lambda job: job.kept.count > 10)
+    crash(arguments, tmp_path, lambda sampler: sampler.kept.count > 10)
     early = jmcmc.open_draws(tmp_path).posterior
     run = sample(arguments, checkpoint=tmp_path)
     assert (early.attrs["complete"], early.sizes["draw"]) == ("false", 7)

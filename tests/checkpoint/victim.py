@@ -5,21 +5,21 @@ import sys
 import time
 
 import jmcmc
-from jmcmc.job import keeper
-from jmcmc.job.job import Job
-from tests.job.runs import WALK, sample
+from jmcmc.sampler import checkpointer
+from jmcmc.sampler.sampler import Sampler
+from tests.sampler.runs import WALK, sample
 
 ARGUMENTS = WALK | {"kernel": jmcmc.RandomWalk(), "burn_in": "auto", "draws": 100, "thin": 2}
 
 if __name__ == "__main__":
-    keeper.SECONDS_BETWEEN_SAVES, keeper._MOST_SHARE = 0, math.inf
-    advance = Job.advance
+    checkpointer.SECONDS_BETWEEN_SAVES, checkpointer._MOST_SHARE = 0, math.inf
+    advance = Sampler.advance
 
-    def slowly(job):
-        job.ensemble.round_steps = 3
-        advance(job)
-        print(job.ensemble.step, flush=True)
+    def slowly(sampler):
+        sampler.batch.round_steps = 3
+        advance(sampler)
+        print(sampler.batch.steps[0], flush=True)
 
-    Job.advance = slowly
+    Sampler.advance = slowly
     sample(ARGUMENTS, save_burn_in=True, checkpoint=sys.argv[1])
     time.sleep(600)

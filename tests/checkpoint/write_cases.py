@@ -13,7 +13,7 @@ import numpy as np
 
 import jmcmc
 from tests.checkpoint import cases
-from tests.job.runs import crash, sample
+from tests.sampler.runs import crash, sample
 
 FINISHED_DRAWS = 6
 
@@ -21,14 +21,16 @@ FINISHED_DRAWS = 6
 def stages():
     """When to stop. A checkpoint is of the round before, so each lies inside a window."""
 
-    def inside(job):
-        return job.ensemble.step - job.schedule.state.step >= 4
+    def inside(sampler):
+        return sampler.batch.steps[0] - sampler.schedules[0].state.step >= 4
 
     return {
-        "exploring": lambda job: job.schedule.state.step > 0 and inside(job),
-        "tuning": lambda job: job.schedule.tuner.state.phase == "learn" and inside(job),
-        "judging": lambda job: not job.schedule.tuner.is_tuning and inside(job),
-        "sampling": lambda job: job.kept.count > 8,
+        "exploring": lambda sampler: sampler.schedules[0].state.step > 0 and inside(sampler),
+        "tuning": lambda sampler: (
+            sampler.schedules[0].tuner.state.stage == "learn" and inside(sampler)
+        ),
+        "judging": lambda sampler: not sampler.schedules[0].tuner.is_tuning and inside(sampler),
+        "sampling": lambda sampler: sampler.kept.count > 8,
     }
 
 

@@ -212,7 +212,7 @@ def test_a_small_budget_is_refused_with_what_is_needed(strategy, needed):
         ({"strategies": [SingleChain(1)]}, TypeError, "must be a dict"),
         ({"strategies": {}}, ValueError, "empty"),
         ({"strategies": {"a": SingleChain}}, TypeError, "'a' must be a SingleChain"),
-        ({"replicates": 1}, ValueError, "at least 2"),
+        ({"replicates": 0}, ValueError, "at least 1"),
         ({"budget": 10.5}, TypeError, "budget must be an integer"),
         ({"truth": [0.0, 1.0]}, ValueError, "shaped like what f returns"),
         ({"truth": np.nan}, ValueError, "finite"),

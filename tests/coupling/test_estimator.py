@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 
 from jmcmc import SamplingWarning
 from jmcmc.coupling.bound import MixingBound
-from jmcmc.coupling.lanes import rounded_up
-from jmcmc.coupling.pairs import Plan, correction_weight
-from jmcmc.coupling.sums import Sum
+from jmcmc.coupling.pair import Plan, Sum, correction_weight
+from jmcmc.model.arrays import rounded_up
 
 
 def test_weights_of_a_worked_example():
@@ -29,14 +28,14 @@ def test_weights_count_the_lags_back_into_the_average(lag, first, more):
 
 def test_sums_keep_their_digits_in_float32():
     term, count = np.float32(0.1), 2_000_000
-    add = jax.jit(lambda t: jax.lax.fori_loop(0, count, lambda _, s: s.plus(t), Sum.zero(t)))
+    add = jax.jit(lambda t: jax.lax.fori_loop(0, count, lambda _, s: s.plus(t), Sum(0 * t, 0 * t)))
     assert Sum(*map(np.asarray, add(jnp.asarray(term)))).value() == pytest.approx(
         count * float(term)
     )
 
 
 @given(st.integers(1, 10**6))
-def test_lane_counts_are_rounded_up_a_little(count):
+def test_numbers_of_chains_are_rounded_up_a_little(count):
     assert count <= rounded_up(count) < (2 if count < 128 else 1.5) * count + 1
     assert rounded_up(rounded_up(count)) == rounded_up(count)
 

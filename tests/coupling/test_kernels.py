@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import jmcmc
-from jmcmc.coupling.kernels import coupler_for, frozen, reflect_normal, reflect_uniform
+from jmcmc.kernels.base import initial_tuning
+from jmcmc.kernels.coupling import reflect_normal, reflect_uniform
 from jmcmc.kernels.noise import noise_from_key
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -37,13 +38,13 @@ def logdensity(x):
 def stepper(name):
     """Both positions after a coupled step, y after a plain one, and whether the pair met."""
     kernel, layout = KERNELS[name], Layout.of(X)
-    target, coupler = Target.of(logdensity, layout, None), coupler_for(kernel)
-    tuning = jax.tree.map(jnp.asarray, frozen(kernel.initial_tuning(layout)))
+    target, coupling = Target.of(logdensity, layout, None), kernel.coupling(layout)
+    tuning = jax.tree.map(jnp.asarray, coupling.prepare(initial_tuning(kernel, layout)))
 
     def step(x, y, key):
         together, alone = jax.random.split(key)
         states = [kernel.start(target, Point(real, None), tuning)[0] for real in (x, y)]
-        stepped = coupler.step(target, *states, noise_from_key(coupler.noise(layout), together))
+        stepped = coupling.step(target, *states, noise_from_key(coupling.noise, together))
         plain = kernel.advance(target, states[1], noise_from_key(kernel.noise(layout), alone))[0]
         return stepped.x.position.real, stepped.y.position.real, plain.position.real, stepped.met
 

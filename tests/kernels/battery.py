@@ -14,6 +14,7 @@ from jmcmc import (
     RAM,
     Componentwise,
     Conditional,
+    Custom,
     Cycle,
     Discrete,
     Gibbs,
@@ -51,6 +52,7 @@ KERNELS = {
     "MetropolisHastings": (SMOOTH, MetropolisHastings(models.rescale, models.rescale_log_q)),
     "Independence": (SMOOTH, Independence(models.broad_draw, models.broad_log_q)),
     "Transition": (SMOOTH, Transition(models.exact_or_nan)),
+    "Custom": (SMOOTH, Custom(models.Carried.at, models.Carried.exact_or_nan)),
     "MALA": (SMOOTH, MALA(1.0, metric=DENSE)),
     "HMC": (SMOOTH, HMC(0.7, metric=LOW_RANK)),
     "NUTS": (SMOOTH, NUTS(0.6, max_depth=4, metric=np.diag(DENSE))),
@@ -122,7 +124,9 @@ class Trial:
         self.start = self.typed(self.model.far_start)
         self.bound = self._bind(self.kernel, dtype(-np.inf))
         self.state_shapes = jax.eval_shape(self.bound.init, self.start)
-        self.adapts = "adapting" in str(jax.tree.structure(self.state_shapes.tuning))
+        self.adapts = any(
+            getattr(one, "adaptation", None) for one in getattr(listed, "kernels", ())
+        )
 
     def _bind(self, kernel, beyond):
         return kernel.bind(self.model.logdensity, data=beyond, constraints=self.model.constraints)
@@ -163,7 +167,7 @@ class Trial:
         if not self.adapts:
             return None
         state = jax.device_get(jax.jit(self.bound.init)(self.start))
-        state = state._replace(tuning=jax.tree.map(np.ones_like, state.tuning))
+        state = state._replace(tuning=jax.tree.map(np.ones_like, self.bound.tuning(state)))
         final, _ = jmcmc.run_chains(self.bound, copies(state, LEARNERS), 0, burn_in=LEARNING_STEPS)
         return jax.tree.map(
             lambda leaf: np.repeat(leaf, CHAINS // LEARNERS, 0), jax.device_get(final.cache)

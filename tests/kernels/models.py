@@ -147,3 +147,20 @@ def exact_or_nan(position, key):
     first, second = jax.random.normal(x_key, (2,)) / jnp.sqrt(tau)
     x = jnp.stack([first, second + 0.5 * first])
     return {"tau": tau, "x": jnp.where(first < WALL, x, jnp.nan)}
+
+
+class Carried(NamedTuple):
+    """A state with a key of its own, and a count that starts in another type than it ends."""
+
+    position: Any
+    key: Any
+    steps: Any
+
+    @classmethod
+    def at(cls, position):
+        return cls(position, jax.random.key(0), 0)
+
+    def exact_or_nan(self, key):
+        return Carried(
+            exact_or_nan(self.position, key), key, self.steps + self.position["tau"] ** 0
+        )

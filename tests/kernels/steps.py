@@ -21,7 +21,7 @@ def constant_noise(kernel, state, normal=0.5, uniform=0.5, log_uniform=-0.7):
 
 
 def one_step(kernel, position, **noise):
-    """The state and the tally after one step of a bound kernel."""
+    """The state and the counts after one step of a bound kernel."""
 
     def step(position):
         state = kernel.init(position)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jmcmc
-from jmcmc.kernels.adaptive import optimal_acceptance
+from jmcmc.adaptation.walks import optimal_acceptance
 from jmcmc.kernels.base import Kernel
 from tests.kernels.battery import CHAINS, KERNELS, LEARNERS, Trial, copies, last
 from tests.kernels.models import WALL
@@ -44,7 +44,7 @@ def is_centred(values, exact):
 
 def check_what_ram_and_am_learned(trial):
     rng = np.random.default_rng(4)
-    ram, am = (cache["factor"][:: CHAINS // LEARNERS] for cache in trial.learned)
+    ram, am = (cache.factor[:: CHAINS // LEARNERS] for cache in trial.learned.members)
 
     # RAM rests where every direction of its noise is accepted at the target rate.
     chances, white = propose(trial, ram, rng)

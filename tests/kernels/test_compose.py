@@ -64,9 +64,12 @@ def test_the_density_is_evaluated_when_needed_and_no_more_often(kernel, densitie
     tuning = kernel.initial_tuning(Layout.of(state.position))
     bound = kernel.bind(counted)
     step = lambda state: bound.transition(state, constant_noise(bound, state))
-    after, tally = jax.device_get(quick(step)(state._replace(tuning=tuning)))
+    after, counts = jax.device_get(quick(step)(state._replace(tuning=tuning)))
     jax.effects_barrier()
-    assert (len(calls), tally.density_evals, tally.gradient_evals) == (*2 * [densities], gradients)
+    assert (len(calls), counts.density_evals, counts.gradient_evals) == (
+        *2 * [densities],
+        gradients,
+    )
     assert after.logdensity == pytest.approx(-0.5 * sum(v**2 for v in after.position.values()))
 
 

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jmcmc import HMC, MALA, NUTS, targets
-from jmcmc.kernels import metric as metrics
-from jmcmc.kernels.hamiltonian import Phase, energy_error, leapfrog
+from jmcmc.adaptation import metric as metrics
+from jmcmc.adaptation.exploring import StepTuning
+from jmcmc.kernels.leapfrog import PhasePoint, energy_error, leapfrog
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import Target
 from tests.kernels.steps import constant_noise, one_step, quick
@@ -22,15 +23,16 @@ COVARIANCE = np.array([[1.0, 0.6], [0.6, 2.0]])
 
 def test_leapfrog_is_reversible_keeps_volume_and_is_of_second_order(x64):
     target = Target.of(BANANA.logdensity, Layout.of(np.zeros(2)), None)
-    metric = {"factor": np.linalg.cholesky(COVARIANCE)}
+    metric = metrics.DenseMetric(np.linalg.cholesky(COVARIANCE))
+    tuning = StepTuning.of(metric, np.ones(()), target.layout)
 
     @quick
     def flow(point, steps):
         value, gradient = target.value_and_gradient(point[:2])
-        force = metrics.colour_transposed(metric, gradient)
-        start = Phase(point[:2], point[2:], value, gradient, force)
+        force = metric.colour_transposed(gradient)
+        start = PhasePoint(point[:2], point[2:], value, gradient, force)
         end = jax.lax.fori_loop(
-            0, steps, lambda _, p: leapfrog(target, metric, 1 / steps, p), start
+            0, steps, lambda _, p: leapfrog(target, tuning, 1 / steps, p), start
         )
         return jnp.concatenate([end.real, -end.momentum]), energy_error(start, end)
 
@@ -54,14 +56,14 @@ def test_each_form_of_metric_acts_as_its_matrix(size, seed):
     matrix = scale[:, None] * (np.eye(size) + basis * (stretch - 1) @ basis.T)
     vector = rng.normal(size=size)
     for metric, factor in [
-        ({"scale": scale}, np.diag(scale)),
-        ({"factor": matrix}, matrix),
-        ({"scale": scale, "basis": basis, "stretch": stretch}, matrix),
+        (metrics.DiagonalMetric(scale), np.diag(scale)),
+        (metrics.DenseMetric(matrix), matrix),
+        (metrics.LowRankMetric(scale, basis, stretch), matrix),
     ]:
-        assert_allclose(metrics.colour(metric, vector), factor @ vector)
-        assert_allclose(metrics.colour_transposed(metric, vector), factor.T @ vector)
-        assert_allclose(factor @ metrics.whiten(metric, vector), vector)
-        assert_allclose(factor.T @ metrics.whiten_transposed(metric, vector), vector)
+        assert_allclose(metric.colour(vector), factor @ vector)
+        assert_allclose(metric.colour_transposed(vector), factor.T @ vector)
+        assert_allclose(factor @ metric.whiten(vector), vector)
+        assert_allclose(factor.T @ metric.whiten_transposed(vector), vector)
 
 
 def test_mala_is_the_langevin_proposal_with_its_hastings_ratio(x64):
@@ -125,9 +127,9 @@ def steppers():
     ids=["a divergence", "the edge of the support", "NaN"],
 )
 def test_why_a_trajectory_failed(steppers, name, step_size, momentum, beyond, diverging, invalid):
-    state, tally = steppers[name](step_size, momentum, beyond)
+    state, counts = steppers[name](step_size, momentum, beyond)
     assert (state.position, state.stats["acceptance_rate"]) == (0, 0)
-    assert (state.stats["diverging"], tally.invalid) == (diverging, invalid)
+    assert (state.stats["diverging"], counts.invalid) == (diverging, invalid)
 
 
 @pytest.mark.parametrize(

@@ -114,14 +114,14 @@ def test_a_walk_moves_in_the_free_space_and_a_rejection_repeats_the_state_exactl
 )
 def test_nan_is_rejected_and_counted(kernel, invalid):
     logdensity = lambda x: jnp.where(x.max() > 0, jnp.nan, 0.0)
-    state, tally = one_step(kernel.bind(logdensity), np.zeros(2))
-    assert (state.position.tolist(), state.logdensity, tally.invalid) == ([0, 0], 0, invalid)
+    state, counts = one_step(kernel.bind(logdensity), np.zeros(2))
+    assert (state.position.tolist(), state.logdensity, counts.invalid) == ([0, 0], 0, invalid)
 
 
 def test_a_proposal_outside_the_constraint_is_an_ordinary_rejection():
     kernel = Metropolis(lambda x, key: x - 2).bind(jnp.log, constraints=jmcmc.positive)
-    state, tally = one_step(kernel, 1.0, log_uniform=-99)
-    assert (state.position, state.stats["acceptance_rate"], tally.invalid) == (1, 0, 0)
+    state, counts = one_step(kernel, 1.0, log_uniform=-99)
+    assert (state.position, state.stats["acceptance_rate"], counts.invalid) == (1, 0, 0)
 
 
 def test_a_chain_that_starts_outside_the_support_takes_the_first_way_in():

@@ -17,15 +17,15 @@ class WrongSignRAM(RAM):
 class WrongSignAM(AM):
     def _learn(self, state, white, count):
         learned = super()._learn(state, white, count)
-        log_scale = 2 * state.cache["log_scale"] - learned["log_scale"]
-        factor = learned["factor"] * jnp.exp(log_scale - learned["log_scale"])
-        return learned | {"log_scale": log_scale, "factor": factor}
+        log_scale = 2 * state.cache.log_scale - learned.log_scale
+        factor = learned.factor * jnp.exp(log_scale - learned.log_scale)
+        return learned._replace(log_scale=log_scale, factor=factor)
 
 
 class TransposedAM(AM):
     def _learn(self, state, white, count):
         learned = super()._learn(state, white, count)
-        return learned | {"factor": learned["factor"].T}
+        return learned._replace(factor=learned.factor.T)
 
 
 class TirelessRAM(RAM):

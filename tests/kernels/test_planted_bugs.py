@@ -2,7 +2,7 @@
 
 import pytest
 
-from jmcmc.kernels import hamiltonian
+from jmcmc.kernels import leapfrog
 from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.hastings import MetropolisHastings
 from jmcmc.model.layout import Layout
@@ -34,7 +34,7 @@ BUGS = {
     "Jacobian dropped": ("random walk", (Layout, "log_jacobian", lambda self, point: 0.0)),
     "MALA's proposal ratio dropped": (
         "MALA",
-        (hamiltonian, "energy_error", lambda start, end: start.logdensity - end.logdensity),
+        (leapfrog, "energy_error", lambda start, end: start.logdensity - end.logdensity),
     ),
 }
 

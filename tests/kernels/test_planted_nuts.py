@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jmcmc import NUTS
-from jmcmc.kernels.base import pytree_of
+from jmcmc.kernels.settings import pytree_of
 from jmcmc.model.arrays import select
 from tests.kernels.battery import KERNELS, Trial
 
@@ -30,21 +30,18 @@ BUGS = [
 @pytree_of("step_size", "metric", "planted")
 @dataclass(frozen=True, eq=False)
 class FaultyNUTS(NUTS):
-    """The real ticks, with the tree spoilt between them.
+    """The real substeps, with the tree spoilt between them.
 
     ``planted`` has a flag for each of BUGS. It is traced, so one program serves them all.
     """
 
     planted: Any = None
 
-    def initial_tuning(self, layout):
-        return super().initial_tuning(layout) | {"planted": self.planted}
-
     def transition(self, target, state, noise):
-        begin, tick, is_done, finish = self.ticks(target)
+        begin, proceed, is_done, finish = self.substeps(target)
 
         def spoil(bug, tree, **fields):
-            planted = state.tuning["planted"][BUGS.index(bug)]
+            planted = self.planted[BUGS.index(bug)]
             return select(planted, tree._replace(**fields), tree)
 
         def grow(tree):
@@ -55,9 +52,9 @@ class FaultyNUTS(NUTS):
             tree = spoil(
                 "inner U-turns unchecked", tree, first_momenta=jnp.nan * tree.first_momenta
             )
-            whole = tree.whole._replace(log_weight=jnp.zeros_like(tree.whole.log_weight))
-            tree = spoil("the new half weighed against the start alone", tree, whole=whole)
-            after = tick(state, tree)
+            built = tree.built._replace(log_weight=jnp.zeros_like(tree.built.log_weight))
+            tree = spoil("the new half weighed against the start alone", tree, built=built)
+            after = proceed(state, tree)
             reversed_ = after.forwards[after.depth] != tree.forwards[tree.depth]
             ends = after.edge, after.far_edge
             edge, far_edge = select(reversed_, ends[::-1], ends)
@@ -69,12 +66,12 @@ class FaultyNUTS(NUTS):
         tree = spoil("the new half always taken", tree, merge_log_uniforms=certain)
         tree = jax.lax.while_loop(lambda tree: ~is_done(tree), grow, tree)
 
-        whole, half = tree.whole, tree.half
-        taken = tree.merge_log_uniforms[tree.depth] < half.log_weight - whole.log_weight
-        whole = whole._replace(
-            candidate=select(taken & ~tree.outside, half.candidate, whole.candidate)
+        built, half = tree.built, tree.half
+        taken = tree.merge_log_uniforms[tree.depth] < half.log_weight - built.log_weight
+        built = built._replace(
+            candidate=select(taken & ~tree.outside, half.candidate, built.candidate)
         )
-        return finish(state, spoil("a half that turned is not dropped", tree, whole=whole))
+        return finish(state, spoil("a half that turned is not dropped", tree, built=built))
 
 
 def faulty(bug):

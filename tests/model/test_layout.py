@@ -27,9 +27,9 @@ def test_there_and_back_with_and_without_leading_axes(position):
         jax.tree.map(
             lambda a, b: assert_array_equal(a, b, strict=True), layout.unflatten(point), tree
         )
-        for vector, size in zip(point, (layout.size, layout.whole_size), strict=True):
+        for vector, size in zip(point, (layout.size, layout.integer_size), strict=True):
             assert vector.shape == (*leading, size) if size else vector is None
-    assert len(set(layout.free_names())) == layout.size + layout.whole_size
+    assert len(set(layout.free_names())) == layout.size + layout.integer_size
 
 
 @given(positions)
@@ -44,7 +44,7 @@ def test_constraints_cover_subtrees_and_make_floats():
     point = layout.flatten(position)
     assert layout.free_names() == ["group.a", "group.b[0]", "group.b[1]", "w[0]", "w[1]", "n"]
     assert_allclose(point.real, np.log([2, 1, 3, 0.5, 0.5]), rtol=1e-6)
-    assert point.whole.tolist() == [7]
+    assert point.integer.tolist() == [7]
     assert layout.log_jacobian(point) == pytest.approx(np.log(6 / 32))
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-6), layout.unflatten(point), position)
 

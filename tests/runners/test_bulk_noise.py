@@ -13,7 +13,7 @@ from jmcmc.runners.bulk_noise import (
     open_unit,
     rows_at,
 )
-from jmcmc.streams import chain_keys, seed_words, threefry
+from jmcmc.streams import as_seed, chain_keys, threefry
 
 STEPS, CHAINS = 256, 512
 # Every statistical check here fails by chance about this often.
@@ -47,7 +47,7 @@ def draw(dtype, chains, first, steps):
         return jax.lax.map(one, jnp.arange(steps))
 
     with jax.enable_x64(dtype == np.float64):
-        return jax.device_get(jax.jit(make)(chain_keys(seed_words(0), np.array(chains))))
+        return jax.device_get(jax.jit(make)(chain_keys(as_seed(0), np.array(chains))))
 
 
 @pytest.fixture(scope="module", params=[np.float32, np.float64])
@@ -107,7 +107,7 @@ def test_noise_depends_on_the_chain_and_the_step_alone(noise):
 
 @pytest.mark.parametrize("chains", [3, 20])
 def test_chains_can_read_steps_of_their_own(chains):
-    keys, steps = chain_keys(seed_words(0), np.arange(chains)), np.arange(chains) * 2 % 5
+    keys, steps = chain_keys(as_seed(0), np.arange(chains)), np.arange(chains) * 2 % 5
 
     @jax.jit
     def read(steps):

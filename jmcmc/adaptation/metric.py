@@ -1,0 +1,154 @@
+"""The metric: a square root A of a covariance, which turns white noise into steps.
+
+In each form ``colour`` gives A v, ``whiten`` gives A^-1 v, and their transposes give A^T v and
+A^-T v. They work on vectors along the last axis, in NumPy or JAX.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmcmc.model.arrays import Array, is_traced, namespace
+from jmcmc.model.layout import Layout
+
+# A flat direction would otherwise grow until it overflows.
+SCALE_LIMIT = 1e15
+_LARGEST_UNROLLED = 4
+
+
+class DiagonalMetric(NamedTuple):
+    """A = diag(scale)."""
+
+    scale: Array
+
+    def colour(self, vector: Array) -> Array:
+        return self.scale * vector
+
+    def whiten(self, vector: Array) -> Array:
+        return vector / self.scale
+
+    def colour_transposed(self, vector: Array) -> Array:
+        return self.colour(vector)
+
+    def whiten_transposed(self, vector: Array) -> Array:
+        return self.whiten(vector)
+
+    def as_setting(self) -> np.ndarray:
+        return np.asarray(self.scale, np.float64) ** 2
+
+
+class DenseMetric(NamedTuple):
+    """A = factor. ``inverse`` is given where ``whiten`` runs at every step."""
+
+    factor: Array
+    inverse: Array | None = None
+
+    @property
+    def scale(self) -> np.ndarray:
+        """Each value's sd."""
+        return np.linalg.norm(self.factor, axis=1)
+
+    def colour(self, vector: Array) -> Array:
+        return product(self.factor, vector)
+
+    def colour_transposed(self, vector: Array) -> Array:
+        return product(self.factor.T, vector)
+
+    def whiten(self, vector: Array) -> Array:
+        return product(np.linalg.inv(self.factor) if self.inverse is None else self.inverse, vector)
+
+    def whiten_transposed(self, vector: Array) -> Array:
+        return product(np.linalg.inv(self.factor).T, vector)
+
+    def as_setting(self) -> np.ndarray:
+        factor = np.asarray(self.factor, np.float64)
+        return factor @ factor.T
+
+
+class LowRankMetric(NamedTuple):
+    """A = diag(scale) (I + basis diag(stretch - 1) basis^T). Columns are orthonormal or zero."""
+
+    scale: Array
+    basis: Array
+    stretch: Array
+
+    def colour(self, vector: Array) -> Array:
+        return self.scale * self._corrected(vector, 1)
+
+    def colour_transposed(self, vector: Array) -> Array:
+        return self._corrected(self.scale * vector, 1)
+
+    def whiten(self, vector: Array) -> Array:
+        return self._corrected(vector / self.scale, -1)
+
+    def whiten_transposed(self, vector: Array) -> Array:
+        return self._corrected(vector, -1) / self.scale
+
+    def as_setting(self) -> dict[str, Array]:
+        return self._asdict()
+
+    def _corrected(self, vector: Array, power: int) -> Array:
+        along = product(self.basis.T, vector) * (self.stretch**power - 1)
+        return vector + product(self.basis, along)
+
+
+Metric: TypeAlias = DiagonalMetric | DenseMetric | LowRankMetric
+
+
+def identity(form: str, size: int, dtype: np.dtype) -> Metric:
+    if form == "dense" and size > 1:
+        return DenseMetric(np.eye(size, dtype=dtype))
+    if form == "low_rank":
+        rank = min(32, size // 2)
+        basis = np.zeros((size, rank), dtype)
+        return LowRankMetric(np.ones(size, dtype), basis, np.ones(rank, dtype))
+    return DiagonalMetric(np.ones(size, dtype))
+
+
+def with_inverse(metric: Metric) -> Metric:
+    """The same metric, ready to whiten inside a compiled program."""
+    if not isinstance(metric, DenseMetric):
+        return metric
+    inverse = np.linalg.inv(np.asarray(metric.factor, np.float64))
+    return metric._replace(inverse=inverse.astype(metric.factor.dtype))
+
+
+def product(matrix: Array, vector: Array) -> Array:
+    if not is_traced((matrix, vector)):
+        return vector @ matrix.T
+    if matrix.shape[1] <= _LARGEST_UNROLLED:
+        # A call into a matrix library costs more than so few multiplications.
+        terms = [matrix[:, column] * vector[column] for column in range(matrix.shape[1])]
+        return sum(terms[1:], terms[0]) if terms else jnp.zeros(len(matrix), vector.dtype)
+    # Accelerators round the factors of a float32 product unless told not to.
+    return jnp.matmul(matrix, vector, precision=jax.lax.Precision.HIGHEST)
+
+
+def from_covariance(covariance: Any, layout: Layout, name: str) -> DiagonalMetric | DenseMetric:
+    """Factorise, in float64, a variance, a vector of variances or a covariance matrix."""
+    xp = namespace(covariance)
+    matrix = xp.asarray(covariance) if xp is jnp else np.asarray(covariance, np.float64)
+    size = layout.size
+    if matrix.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but there are {size} free values to move. "
+            f"Give a {size} x {size} matrix, {size} variances or one variance."
+        )
+    if matrix.ndim < 2:
+        return DiagonalMetric(xp.broadcast_to(xp.sqrt(matrix), (size,)).astype(layout.dtype))
+    return DenseMetric(xp.linalg.cholesky(matrix).astype(layout.dtype))
+
+
+def from_low_rank(arrays: dict[str, Array], layout: Layout) -> LowRankMetric:
+    """Check a low-rank metric that comes from an earlier run's tuned kernel."""
+    rank = np.size(arrays.get("stretch", ()))
+    expected = {"scale": (layout.size,), "basis": (layout.size, rank), "stretch": (rank,)}
+    got = {name: np.shape(array) for name, array in arrays.items()}
+    if got != expected:
+        raise ValueError(
+            "metric must be a name, a covariance matrix, or the metric of a tuned kernel for this "
+            f"model: expected arrays {expected}, got {got}."
+        )
+    return LowRankMetric(**{name: array.astype(layout.dtype) for name, array in arrays.items()})

@@ -1,0 +1,95 @@
+"""What a replicate estimated and spent, and the scores of many: each with its standard error."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The shares of the budget at which a running estimate is noted.
+SHARES = np.geomspace(0.01, 1, 17)
+
+
+class Estimate(NamedTuple):
+    """One replicate's. Those of several are ``stacked`` along a first axis."""
+
+    # Running estimates shaped (share, value), NaN before the first draw; the transitions by then.
+    running: np.ndarray
+    spent: np.ndarray
+    # The standard error of the final estimates, and its degrees of freedom.
+    error: np.ndarray
+    freedom: Any
+    burn_in: Any
+    sequential_steps: Any
+    seconds: Any
+    findings: Sequence[Any]
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of_units(
+        cls, values: np.ndarray, costs: np.ndarray, overhead: int, **rest: Any
+    ) -> "Estimate":
+        """The mean of independent ``(value, unit)`` values, which cost so many transitions each,
+        after the ``overhead`` that was spent before them."""
+        spent = overhead + np.concatenate([[0], costs.cumsum()])
+        # By the mean cost: a count that followed the units' own costs would bias their average.
+        used = np.floor((SHARES * spent[-1] - overhead) / costs.mean() + 1e-9).clip(0).astype(int)
+        sums = np.concatenate([np.zeros((len(values), 1)), values.cumsum(1)], 1)
+        error = values.std(1, ddof=1) / np.sqrt(len(costs))
+        return cls((sums[:, used] / used).T, spent[used], error, len(costs) - 1, **rest)
+
+    @classmethod
+    def stacked(cls, estimates: Sequence["Estimate"]) -> "Estimate":
+        *numbers, findings = zip(*estimates, strict=True)
+        return cls._make([*map(np.array, numbers), findings])
+
+    @property
+    def final(self) -> np.ndarray:
+        return self.running[..., -1, :]
+
+    def half_widths(self) -> np.ndarray:
+        """Of the 95% intervals."""
+        from scipy.special import stdtrit
+
+        return np.asarray(self.error * stdtrit(self.freedom, 0.975)[..., None])
+
+
+@np.errstate(all="ignore")
+def scores(
+    estimates: np.ndarray, half_widths: np.ndarray, truth: np.ndarray, truth_error: np.ndarray
+) -> dict[str, float]:
+    """Score ``(replicate, value)`` estimates.
+
+    Over several values, the bias is a root mean square, and the rest come from mean squares.
+    """
+    count, size = estimates.shape
+    errors = estimates - truth
+    bias = errors.mean(0)
+    squares = (errors - bias) ** 2 * (count / (count - 1))
+    variance, variance_se = _mean(squares)
+    rmse, rmse_se = root_mean_square(errors, truth_error)
+    coverage, coverage_se = _mean(np.where(np.isfinite(errors), abs(errors) <= half_widths, np.nan))
+    return {
+        "bias": float(bias[0] if size == 1 else np.sqrt(np.mean(bias**2))),
+        "bias_se": float(np.sqrt(variance / count + np.mean(truth_error**2))),
+        "variance": variance,
+        "variance_se": variance_se,
+        "rmse": rmse,
+        "rmse_se": rmse_se,
+        "coverage": coverage,
+        "coverage_se": coverage_se,
+    }
+
+
+@np.errstate(all="ignore")
+def root_mean_square(errors: np.ndarray, truth_error: np.ndarray) -> tuple[float, float]:
+    """The RMSE of ``(replicate, value)`` errors, and its standard error by the delta method."""
+    mse, mse_se = _mean(errors**2)
+    # An error e in the truth changes the mean square by e^2 - 2 e bias.
+    shifts = np.hypot(2 * errors.mean(0) * truth_error, 2**0.5 * truth_error**2)
+    rmse = np.sqrt(mse)
+    return float(rmse), float(np.hypot(mse_se, shifts.mean()) / (2 * rmse)) if mse else 0.0
+
+
+def _mean(values: np.ndarray) -> tuple[float, float]:
+    each = values.mean(1)
+    return float(each.mean()), float(each.std(ddof=1) / np.sqrt(len(each)))

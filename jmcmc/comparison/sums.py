@@ -1,0 +1,39 @@
+"""The store of a comparison: sums of ``f`` along each chain, and none of the draws."""
+
+import jax
+import numpy as np
+
+from jmcmc.comparison.quantity import Quantity
+from jmcmc.problem.problem import Record
+from jmcmc.runners.output import AtEachDraw
+from jmcmc.sampler.sampler import Sampler
+from jmcmc.sampler.store import Store
+
+_LARGEST_BATCH = 2**14
+
+
+class SumStore(Store):
+    """Sums over the stretches of draws that end at ``edges``, of the chosen ``scalars`` of f."""
+
+    def __init__(
+        self, sampler: Sampler, f: Quantity, edges: np.ndarray, scalars: slice = slice(None)
+    ) -> None:
+        self._f = AtEachDraw(f.traced, sampler.problem.layout.point_shapes(), _LARGEST_BATCH)
+        self.edges, self._scalars, self.programs = np.unique(edges), scalars, [self._f.program]
+        self._sums = np.zeros((len(self.edges), len(f.names[scalars]), sampler.batch.size))
+
+    def write(self, first: int, chains: slice | np.ndarray, records: Record) -> None:
+        draws, width = records.logdensity.shape
+        points = jax.tree.map(lambda array: array.swapaxes(1, 2), records.point)
+        values = self._f(points, (draws, width))[..., self._scalars]
+        stretches = np.searchsorted(self.edges, self.count + first + np.arange(draws), "right")
+        rows, starts = np.unique(stretches, return_index=True)
+        with np.errstate(all="ignore"):
+            for row, part in zip(rows, np.split(values, starts[1:]), strict=True):
+                self._sums[row][:, chains] += part.sum(0, np.float64).T
+
+    def up_to(self, draws: np.ndarray) -> np.ndarray:
+        """Sums of the first so many draws, which must be edges or 0: ``(count, value, chain)``."""
+        with np.errstate(all="ignore"):
+            totals = np.concatenate([np.zeros_like(self._sums[:1]), self._sums.cumsum(0)])
+        return totals[np.searchsorted(self.edges, draws, "right")]

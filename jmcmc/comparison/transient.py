@@ -1,0 +1,72 @@
+"""The side run that shows how chains leave their start."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jmcmc.comparison.estimate import Estimate
+from jmcmc.comparison.mixing import tuned_aside
+from jmcmc.comparison.quantity import Quantity
+from jmcmc.comparison.sums import SumStore
+from jmcmc.coupling.bound import MixingBound, estimate_bound
+from jmcmc.coupling.pair import has_coupling
+from jmcmc.problem.problem import Problem
+from jmcmc.runners.stopping import interruptible
+from jmcmc.sampler.sampler import Replicate, Sampler
+from jmcmc.streams import Seed
+from jmcmc.tracing.settings import Settings
+
+_POINTS = 80
+
+
+class Transient(NamedTuple):
+    """One scalar of ``f``, shaped ``(chain, step)``, in chains that begin at the start."""
+
+    scalar: int
+    name: str
+    steps: np.ndarray
+    values: np.ndarray
+    # None if the kernel has no coupling.
+    bound: MixingBound | None
+    tuned: bool
+
+
+class SideRun(NamedTuple):
+    """``settings`` are JAX's switches as they were when the model was traced."""
+
+    problem: Problem
+    f: Quantity
+    seed: Seed
+    settings: Settings
+
+    def watch(self, outcomes: Mapping[str, Estimate], truth: np.ndarray, budget: int) -> Transient:
+        """Follow the scalar with the largest error, at about the cost of one strategy."""
+        index, replicates = (
+            worst_scalar(outcomes, truth),
+            max(len(o.final) for o in outcomes.values()),
+        )
+        horizon = int(max(50, *(1.25 * outcome.burn_in.mean() for outcome in outcomes.values())))
+        chains = int(np.clip(budget * replicates // (8 * horizon), 256, 4096))
+        spacings = np.linspace(1, horizon, _POINTS), np.geomspace(1, horizon, _POINTS)
+        steps, bound = np.unique(np.concatenate(spacings).astype(int)), None
+        with self.settings.restored(), interruptible():
+            frozen, _ = tuned_aside(self.problem, self.seed)
+            sampler = Sampler(
+                [Replicate(frozen.problem, self.seed, frozen.starts(chains, self.seed))]
+            )
+            store = SumStore(sampler, self.f, np.r_[steps - 1, steps], slice(index, index + 1))
+            sampler.keep(store)
+            sampler.want(horizon)
+            sampler.finish()
+            if has_coupling(frozen.problem.kernel, frozen.problem.layout):
+                bound = estimate_bound(frozen, chains, None, max(4 * horizon, 2000))
+        values = (store.up_to(steps) - store.up_to(steps - 1))[:, 0].T
+        return Transient(
+            index, self.f.names[index], steps, values, bound, self.problem.needs_tuning
+        )
+
+
+def worst_scalar(outcomes: Mapping[str, Estimate], truth: np.ndarray) -> int:
+    errors = np.concatenate([outcome.final - truth for outcome in outcomes.values()])
+    return int(np.nan_to_num(abs(errors)).mean(0).argmax())

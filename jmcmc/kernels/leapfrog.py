@@ -1,0 +1,72 @@
+"""The leapfrog integrator, and its energy error.
+
+Momentum is kept in whitened coordinates, where it is standard normal and equals the velocity.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jmcmc.adaptation.exploring import Box, StepTuning
+from jmcmc.model.arrays import Array
+from jmcmc.model.target import Target
+
+DIVERGENCE = 1000.0
+
+
+class PhasePoint(NamedTuple):
+    """A point of a trajectory. ``force`` is the gradient in whitened coordinates."""
+
+    real: Array
+    momentum: Array
+    logdensity: Array
+    gradient: Array
+    force: Array
+
+    @property
+    def kinetic(self) -> Array:
+        return 0.5 * jnp.sum(self.momentum**2)
+
+    @property
+    def energy(self) -> Array:
+        return self.kinetic - self.logdensity
+
+
+def leapfrog(
+    target: Target, tuning: StepTuning, step_size: Array, point: PhasePoint, box: Box | None = None
+) -> PhasePoint:
+    """With ``box``, the trajectory is kept from flying off. Only a divergent one meets the top
+    speed, and any drift that is odd in the momentum keeps the map reversible and its volume."""
+    momentum = point.momentum + 0.5 * step_size * point.force
+    # After an overflow the trajectory is lost, and the density is spared a position of NaN.
+    velocity = jnp.where(jnp.isfinite(momentum), momentum, 0)
+    if box and tuning.top_speed is not None:
+        velocity = jnp.clip(velocity, -tuning.top_speed, tuning.top_speed)
+    real = point.real + step_size * tuning.metric.colour(velocity)
+    real = box.nearest(real) if box else real
+    logdensity, gradient = target.value_and_gradient(real)
+    force = tuning.metric.colour_transposed(gradient)
+    return PhasePoint(real, momentum + 0.5 * step_size * force, logdensity, gradient, force)
+
+
+def energy_error(start: PhasePoint, end: PhasePoint) -> Array:
+    """Like terms are subtracted first, which keeps precision when the density is large."""
+    return (start.logdensity - end.logdensity) + (end.kinetic - start.kinetic)
+
+
+def is_divergent(start: PhasePoint, end: PhasePoint) -> Array:
+    """Leaving the support is an ordinary rejection, not a failure of the integrator."""
+    return jnp.isfinite(end.logdensity) & ~(energy_error(start, end) < DIVERGENCE)
+
+
+def error_after_cut(start: PhasePoint, end: PhasePoint, was_cut: Array) -> tuple[Array, Array]:
+    """The energy error of a trajectory that may have been held at the edge of its reach.
+
+    That spoils its energy, and accepting it as usual would cool chains into a funnel's neck. So its
+    error is infinite, unless the ground was flat, or it climbed further than any chain in the bulk
+    can. Such a climb is judged by its density alone, and flagged.
+    """
+    error, rise = energy_error(start, end), end.logdensity - start.logdensity
+    climbed = was_cut & (rise > 100 + 10 * start.real.size)
+    refused = was_cut & ~(jnp.abs(error) < 0.1)
+    return jnp.where(climbed, -rise, jnp.where(refused, jnp.inf, error)), climbed

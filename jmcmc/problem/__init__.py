@@ -1,0 +1,1 @@
+"""A model and a kernel, traced and checked against each other."""

@@ -1,0 +1,55 @@
+"""The kernel that a user gets who names none."""
+
+from typing import Any, NamedTuple
+
+from jmcmc.errors import some
+from jmcmc.kernels.base import Kernel, layout_for
+from jmcmc.kernels.compose import Gibbs
+from jmcmc.kernels.discrete import Discrete
+from jmcmc.kernels.hmc import HMC
+from jmcmc.kernels.nuts import NUTS
+from jmcmc.kernels.random_walk import RandomWalk
+from jmcmc.model.adapters.black_box import BlackBox
+from jmcmc.model.adapters.numpyro_model import NumPyroModel
+
+_FEWEST_FOR_HMC = 16
+_REPAIR = "Sum them out of the model, or give each a Gibbs block of Discrete or Metropolis."
+
+
+class DefaultKernel(NamedTuple):
+    preferred: Kernel
+    # For a density that turns out to have no gradient.
+    without_gradient: Kernel
+
+    @classmethod
+    def for_density(cls, logdensity: Any, chains: int | None) -> "DefaultKernel":
+        if isinstance(logdensity, BlackBox):
+            return cls(RandomWalk(), RandomWalk())
+        return cls(NUTS() if chains and chains < _FEWEST_FOR_HMC else HMC(), RandomWalk())
+
+    @classmethod
+    def for_sites(cls, model: NumPyroModel, chains: int | None) -> "DefaultKernel":
+        """With exact Gibbs draws for the discrete sites."""
+        defaults = cls.for_density(model, chains)
+        if not model.discrete:
+            return defaults
+        if unlisted := [name for name, values in model.discrete.items() if values is None]:
+            raise ValueError(
+                f"The values of the discrete sites {some(unlisted)} cannot be listed: they are "
+                f"too many, or their bounds depend on other sites. {_REPAIR}"
+            )
+        blocks: dict[Any, Kernel] = {name: Discrete(v) for name, v in model.discrete.items()}
+        rest = tuple(sorted(name for name in model.shapes if name not in blocks))
+        return cls(*(Gibbs(blocks | ({rest: kernel} if rest else {})) for kernel in defaults))
+
+
+def check_discrete_sites(model: NumPyroModel, kernel: Kernel | None) -> None:
+    """The user's own kernel must keep them integers."""
+    if kernel is None or not model.discrete:
+        return
+    leaves = layout_for(kernel, model.shapes, model.constraints, None).leaves
+    if real := [leaf.name for leaf in leaves if leaf.name in model.discrete and not leaf.part]:
+        raise ValueError(
+            f"{type(kernel).__name__} would move the discrete sites {some(real)} as real "
+            f"numbers. {_REPAIR}"
+        )

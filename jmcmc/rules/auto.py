@@ -1,0 +1,75 @@
+"""The default rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmcmc.diagnostics import forgetting
+from jmcmc.errors import some
+from jmcmc.model.arrays import PyTree
+from jmcmc.rules.rule import Rule, RunInfo, Verdict, standstill, watched
+from jmcmc.rules.window import Window, WindowSize
+
+# Batch means this variable make a batch about 5.5 relaxation times long.
+_MOST_MEMORY = 0.3
+_MOST_ECHO = 0.1
+_MOST_RIPPLE = 8
+_FALSE_ALARMS = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Rule):
+    """Tune, freeze, and stop once the start is forgotten to within the run's Monte Carlo error.
+
+    A window passes when it is several relaxation times long, and the mean over all chains did not
+    drift across it. Any bias at its beginning was then within the error of that mean, and has
+    shrunk a hundredfold by its end. More chains see a smaller drift, and so burn in for longer.
+    Each window is twice as long as the last, and repeated failures bring more tuning.
+
+    Args:
+        max_steps: Give up here, with ``converged=False``. By default 2,000 for HMC and NUTS,
+            and 20,000 or 300 for each dimension for others; up to 10 times more for few chains.
+
+    >>> Auto(max_steps=500)
+    Auto(max_steps=500)
+    """
+
+    retunes = True
+
+    def window_size(self, run: RunInfo, number: int) -> WindowSize:
+        batches = forgetting.batches_each(run.chains)
+        return WindowSize(self.first_steps * batches << number, 32 * batches)
+
+    def judge(self, run: RunInfo, window: Window, tuning: PyTree) -> Verdict:
+        return Verdict(standstill(run, window) or _remembered(run, window))
+
+
+def _remembered(run: RunInfo, window: Window) -> str:
+    values, names = watched(window), run.names
+    if values.shape[1] > 3 and window.chains >= 8:
+        widest = forgetting.widest_coordinate(values[:, :-1])
+        values, names = np.concatenate([values, widest], 1), [*names, "a mix of the parameters"]
+    signs = forgetting.measure(values, echo=True)
+    batches = forgetting.batches_each(window.chains)
+    limit = forgetting.score_limit(window.chains, signs.shift.size, _FALSE_ALARMS)
+    drifting = abs(signs.shift_score) > limit
+    apart = (signs.memory > _MOST_MEMORY) | ((signs.split > 0.03 + 0.6 / batches) & (batches > 1))
+    objections = []
+    if found := forgetting.worst(drifting, signs.shift, names):
+        objections.append(f"{some(found, 3)} still drifted")
+        if (drifting & apart & (signs.shift > 0))[:-1, 1].any():
+            objections[-1] += ", with a growing spread: the target may be improper"
+    if found := forgetting.worst(apart, signs.memory, names):
+        subject = "chains disagree" if window.chains > 1 else "parts of the chain disagree"
+        objections.append(
+            f"{subject} on {some(found, 3)}: the target may have separate modes, or be improper, "
+            "or the kernel mixes too slowly"
+        )
+    elif found := forgetting.worst(signs.echo > _MOST_ECHO, signs.echo, names):
+        objections.append(
+            f"{some(found, 3)} stayed correlated with the past, as in separate modes or a cycle"
+        )
+    elif not objections and (signs.ripple > _MOST_RIPPLE).any():
+        found = forgetting.worst(signs.ripple > _MOST_RIPPLE, signs.ripple, names)
+        objections.append(f"the chains swing together in {some(found, 3)}, as periodic ones do")
+    return "; ".join(objections)

@@ -1,0 +1,90 @@
+"""Some steps of burn-in, seen through evenly spaced snapshots of every chain."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jmcmc.kernels.state import Observed
+from jmcmc.model.arrays import PyTree, take
+from jmcmc.model.layout import Point
+from jmcmc.problem.problem import Record
+
+_MOST_VALUES = 2**24
+
+
+class WindowSize(NamedTuple):
+    """The length of a window, and about how many snapshots of it are wanted."""
+
+    steps: int
+    snapshots: int
+
+
+@dataclass
+class Window:
+    """Arrays are shaped ``(snapshot, ..., chain)``; the last snapshot is the window's last step."""
+
+    steps: int
+    stride: int
+    real: np.ndarray
+    integer: np.ndarray
+    logdensity: np.ndarray
+    # For each part of the kernel, what it shows to its learner; empty once tuning is frozen.
+    observed: list[Observed]
+
+    @classmethod
+    def blank(
+        cls, size: WindowSize, record: Record, chains: int, room: int, tuning: bool
+    ) -> "Window":
+        """For ``room`` chains, with fewer snapshots if a run's ``chains`` need much memory."""
+        steps, snapshots = size
+        shapes = _wanted(record, tuning)
+        values = chains * sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+        snapshots = min(snapshots, max(_MOST_VALUES // values, 2 if tuning else 12))
+        # An odd stride lets no cycle of period 2 hide between snapshots.
+        stride = math.ceil(steps / max(snapshots, 1)) | 1
+        count = (steps - 1) // stride + 1 if snapshots else 0
+        real, integer, logdensity, observed = jax.tree.map(
+            lambda leaf: np.zeros((count, *leaf.shape, room), leaf.dtype), shapes
+        )
+        none = np.zeros((count, 0, room), logdensity.dtype)
+        real, integer = (none if part is None else part for part in (real, integer))
+        return cls(steps, stride, real, integer, logdensity, observed)
+
+    @property
+    def chains(self) -> int:
+        return int(self.logdensity.shape[-1])
+
+    def progress(self, done: int) -> tuple[int, int]:
+        """After ``done`` steps: the snapshots already taken, and the steps until the next."""
+        left = self.steps - done - 1
+        return len(self.logdensity) - 1 - left // self.stride, left % self.stride + 1
+
+    @property
+    def point(self) -> Point:
+        return Point(*(part if part.size else None for part in (self.real, self.integer)))  # type: ignore[arg-type]
+
+    def of_chains(self, chains: slice) -> "Window":
+        arrays = take((self.real, self.integer, self.logdensity, self.observed), chains)
+        return Window(self.steps, self.stride, *jax.tree.map(np.ascontiguousarray, arrays))
+
+    def write(self, first: int, chains: slice, records: Record) -> None:
+        own = (self.real, self.integer, self.logdensity, self.observed)
+
+        def put(new: np.ndarray | None, array: np.ndarray) -> None:
+            if new is not None:
+                array[first : first + len(new), ..., chains] = new
+
+        jax.tree.map(put, _wanted(records, bool(self.observed)), own, is_leaf=lambda x: x is None)
+
+    def values(self) -> np.ndarray:
+        """Real then integer values, shaped ``(snapshot, value, chain)``."""
+        if not self.integer.size:
+            return self.real
+        return np.concatenate([self.real, self.integer], 1)
+
+
+def _wanted(record: Record, tuning: bool) -> PyTree:
+    return (*record.point, record.logdensity, record.observed if tuning else [])

@@ -1,0 +1,287 @@
+"""The chains of every replicate, cut into blocks, and one round of steps of any of the replicates.
+
+On the host, as on the device, the chain axis is last. A block usually holds chains of one
+replicate, which share its parameters. Replicates too small to fill a block are *packed*: a block
+then holds several, and each chain carries the parameters in which they differ.
+"""
+
+import copy
+import time
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jmcmc.kernels.state import State
+from jmcmc.model.arrays import PyTree, bytes_of, padded, rounded_up, take
+from jmcmc.model.layout import Point
+from jmcmc.problem.problem import Parameters, Problem, Record
+from jmcmc.runners.placement import FULL_BLOCK, cores, for_each, is_cpu, place
+from jmcmc.runners.program import program_for
+from jmcmc.runners.steps import Span
+from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, stoppable
+from jmcmc.streams import EPOCH_STEPS, Seed, chain_keys, jitter_phase
+
+# Takes the number of the first record within a round, where the chains lie among the round's own,
+# and their records shaped (record, ..., chain). Several threads call it, for different chains.
+Sink: TypeAlias = Callable[[int, slice, Record], None]
+
+# Long enough to hide Python's overhead, and short enough for Ctrl-C and the progress bar.
+_ROUND_SECONDS = 0.2
+# A call has a fixed cost too, so with very many blocks a round lasts longer.
+_CALL_SECONDS = 0.008
+_FIRST_ROUND, _LONGEST_ROUND = 4, 2**24
+# A cheap step gains more from a wide block than it loses by reading this much for each chain.
+_CHEAP_TO_CARRY = 256
+
+
+class Cohort(NamedTuple):
+    """Replicates that take a round together."""
+
+    replicates: np.ndarray
+    # Their chains' places in the batch, each chain's replicate, and the blocks that they fall into.
+    chains: np.ndarray
+    owners: np.ndarray
+    blocks: list[slice]
+
+    def places(self, block: slice = slice(None)) -> slice | np.ndarray:
+        """Where some of its chains lie in the batch: a slice if they lie together."""
+        chains = self.chains[block]
+        first, last = int(chains[0]), int(chains[-1])
+        return slice(first, last + 1) if last - first + 1 == len(chains) else chains
+
+
+class Batch:
+    def __init__(
+        self,
+        problem: Problem,
+        seeds: Sequence[Seed],
+        numbers: Sequence[range],
+        parameters: Sequence[Parameters],
+        varying: Collection[str],
+        devices: Sequence[Any],
+    ) -> None:
+        """Each replicate has a seed, the numbers of its chains, and parameters, of which those
+        named in ``varying`` may differ between replicates."""
+        sizes = [len(own) for own in numbers]
+        self.edges = np.cumsum([0, *sizes])
+        self.size, self.seeds = int(self.edges[-1]), np.stack(seeds, -1)
+        self.owners = np.repeat(np.arange(len(sizes)), sizes)
+        self.numbers = np.concatenate([np.arange(own.start, own.stop) for own in numbers])
+        # The steps that each replicate has taken.
+        self.steps = np.zeros(len(sizes), np.int64)
+        # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
+        # replaces the array, so one that has been handed out never changes.
+        self.counts = np.zeros((3, self.size), np.int64)
+        self.round_steps = _FIRST_ROUND
+
+        own = {name: parameters[0][name] for name in varying}
+        self._is_packed = len(sizes) > 1 and _packs(problem, max(sizes), bytes_of(own), devices)
+        own = own if self._is_packed else {}
+        shared = {name: value for name, value in parameters[0].items() if name not in own}
+        self._own_names, self._host_calls = list(own), problem.host_calls
+        chain_bytes = max(
+            problem.workspace, 2 * bytes_of(problem.layout.point_shapes()), bytes_of(own), 1
+        )
+        chains, groups = (self.size, 1) if self._is_packed else (max(sizes), len(sizes))
+        # Replicates' sizes often follow from earlier results, and must not each compile anew.
+        chains = rounded_up(chains) if len(sizes) > 1 else chains
+        self.placement = place(chains, chain_bytes, devices, bool(self._host_calls), groups)
+        self.program = program_for(problem, self.placement, shared, own, packed=self._is_packed)
+
+        self._parameters = list(parameters)
+        self._placed: dict[int, tuple[Any, jax.Array]] = {}
+        self._phases = jitter_phase(self.seeds)
+        # The states of the last cohort stay on the device, in blocks. Those of the rest are here.
+        self._states: State | None = None
+        self._cohort, self._blocks = self.cohort(np.arange(len(sizes))), list[State]()
+        self._keys: tuple[Any, list[np.ndarray]] = (None, [])
+        # Until a round has shown otherwise, a single step might outlast the user's patience.
+        self._may_be_slow = True
+
+    def chains_of(self, replicate: int) -> slice:
+        return slice(*self.edges[replicate : replicate + 2])
+
+    def cohort(self, replicates: np.ndarray) -> Cohort:
+        chains = np.flatnonzero(np.isin(self.owners, replicates))
+        ends = np.cumsum(np.diff(self.edges)[replicates]).tolist()
+        groups = [(0, ends[-1])] if self._is_packed else zip([0, *ends], ends, strict=False)
+        width = self.placement.width
+        blocks = [
+            slice(i, min(i + width, end)) for first, end in groups for i in range(first, end, width)
+        ]
+        return Cohort(replicates, chains, self.owners[chains], blocks)
+
+    def tune(self, replicate: int, tuning: PyTree) -> None:
+        """Its shapes must stay as they were."""
+        self._parameters[replicate] = self._parameters[replicate] | {"tuning": tuning}
+
+    def fork(self) -> "Batch":
+        """A copy that can be advanced without changing this one."""
+        other = copy.copy(self)
+        other._parameters, other._states = list(self._parameters), copy.deepcopy(self._states)
+        return other
+
+    @property
+    def states(self) -> State:
+        """A copy of every chain's state."""
+        self._put_back()
+        assert self._states is not None
+        return copy.deepcopy(self._states)
+
+    @states.setter
+    def states(self, states: State) -> None:
+        self._states, self._blocks = states, []
+
+    def start(self, points: Point) -> Record:
+        """Start every chain afresh, and return the records of their first states."""
+        start, cohort = result_of(self.program.start), self.cohort(np.arange(len(self.steps)))
+        inputs, parameters = self._cut(points, cohort), self._parameters_of(cohort)
+        results = self._each_block(cohort, lambda index: start(inputs[index], *parameters[index]))
+        records, counts = _joined([result[1:] for result in results], cohort)
+        self._states, self._cohort, self._blocks = None, cohort, [result[0] for result in results]
+        self.counts = self.counts + counts
+        return Record(*records)
+
+    def advance(self, cohort: Cohort, most: int, due: int, thin: int, sink: Sink | None) -> int:
+        """Take one round of at most ``most`` steps, and return how many were taken.
+
+        The states after step ``due`` of the round, and after every ``thin`` more, go to ``sink``.
+        A round that raises leaves the chains as they were, though ``sink`` may have seen part.
+        """
+        chunk, unpack = result_of(self.program.chunk), self.program.packing.unpack
+        self._take_out(cohort)
+        firsts = self.steps % EPOCH_STEPS
+        steps = min(most, self.round_steps, EPOCH_STEPS - int(firsts[cohort.replicates].max()))
+        spans = _spans(steps, due if sink else steps + 1, thin, self.program.capacity)
+        keys, parameters = self._keys_of(cohort), self._parameters_of(cohort)
+        blocks, totals, request = self._blocks, self.counts.copy(), stop_request.get()
+
+        def run(index: int) -> State:
+            block, states, recorded = cohort.blocks[index], blocks[index], 0
+            width, places = block.stop - block.start, cohort.places(block)
+            # Packed chains count their steps from those of the cohort's first replicate.
+            leader = cohort.owners[0 if self._is_packed else block.start]
+            own = [span.after(firsts[leader], self._phases[leader]) for span, _ in spans]
+            ahead = chunk(states, keys[index], *parameters[index], own[0])
+            for number, (_, count) in enumerate(spans, 1):
+                states, records, counts = ahead
+                if number < len(spans):
+                    # Calls return at once, so the next one runs while these records are stored.
+                    ahead = chunk(states, keys[index], *parameters[index], own[number])
+                totals[:, places] += np.asarray(counts)[:, :width]
+                raise_if_stopped(request)
+                if sink and count:
+                    sink(
+                        recorded,
+                        block,
+                        unpack([np.asarray(a)[:count, ..., :width] for a in records]),
+                    )
+                    recorded += count
+            return states
+
+        began = time.perf_counter()
+        self._blocks, self.counts = self._each_block(cohort, run), totals
+        self.steps = self.steps + steps * np.isin(np.arange(len(self.steps)), cohort.replicates)
+        seconds = max(_ROUND_SECONDS, _CALL_SECONDS * len(blocks) / self._threads(cohort))
+        affordable = steps * seconds / max(time.perf_counter() - began, 1e-6)
+        self.round_steps = max(1, int(min(affordable, 64 * self.round_steps, _LONGEST_ROUND)))
+        self._may_be_slow = affordable < _FIRST_ROUND
+        return steps
+
+    def _each_block(self, cohort: Cohort, work: Callable[[int], PyTree]) -> list[PyTree]:
+        results, request = [None] * len(cohort.blocks), stop_request.get()
+
+        def run(index: int) -> None:
+            raise_if_stopped(request)
+            results[index] = jax.block_until_ready(work(index))
+
+        everything = lambda: for_each(run, range(len(results)), self._threads(cohort))
+        stoppable(everything, may_be_slow=self._may_be_slow, host_calls=self._host_calls)
+        return results
+
+    def _threads(self, cohort: Cohort) -> int:
+        return min(cores(), len(cohort.blocks)) if self.placement.threaded else 1
+
+    def _take_out(self, cohort: Cohort) -> None:
+        if not (self._blocks and np.array_equal(cohort.replicates, self._cohort.replicates)):
+            self._put_back()
+            self._cohort, self._blocks = (
+                cohort,
+                self._cut(take(self._states, cohort.places()), cohort),
+            )
+
+    def _put_back(self) -> None:
+        if not self._blocks:
+            return
+        states, places = _joined(self._blocks, self._cohort), self._cohort.places()
+        if len(self._cohort.chains) == self.size:
+            self._states = states
+            return
+        for array, new in zip(jax.tree.leaves(self._states), jax.tree.leaves(states), strict=True):
+            array[..., places] = new
+
+    def _cut(self, arrays: PyTree, cohort: Cohort) -> list[PyTree]:
+        """A short block is filled up with copies of its last chain, whose results are dropped."""
+        return [padded(take(arrays, block), self.placement.width, -1) for block in cohort.blocks]
+
+    def _keys_of(self, cohort: Cohort) -> list[np.ndarray]:
+        epochs, firsts = np.divmod(self.steps, EPOCH_STEPS)
+        leads = firsts - firsts[cohort.owners[0]]
+        identity = np.stack([np.arange(len(epochs)), epochs, leads])[:, cohort.replicates].tobytes()
+        if self._keys[0] != identity:
+            owners = cohort.owners
+            keys = chain_keys(self.seeds[:, owners], self.numbers[cohort.chains], epochs[owners])
+            if self._is_packed:
+                keys = np.vstack([keys, leads[owners].astype(np.uint32)])
+            self._keys = identity, self._cut(keys, cohort)
+        return self._keys[1]
+
+    def _parameters_of(self, cohort: Cohort) -> list[tuple[Parameters, Parameters]]:
+        """For each block, those that its chains share and those that each chain carries."""
+        everyone = [self._parameters[replicate] for replicate in cohort.replicates]
+        ranks = np.searchsorted(cohort.replicates, cohort.owners)
+        if not self._is_packed:
+            placed = self._on_devices(everyone)
+            return [(placed[ranks[block.start]], {}) for block in cohort.blocks]
+        own = [{name: each[name] for name in self._own_names} for each in everyone]
+        stacked = jax.tree.map(lambda *arrays: np.stack(arrays, -1), *own)
+        shared = self._on_devices({k: v for k, v in everyone[0].items() if k not in own[0]})
+        return [(shared, block) for block in self._cut(take(stacked, ranks), cohort)]
+
+    def _on_devices(self, arrays: PyTree) -> PyTree:
+        """An array is copied once, however many functions, replicates and rounds read it."""
+        given, before = {id(array): array for array in jax.tree.leaves(arrays)}, self._placed
+        new = {key: array for key, array in given.items() if key not in before}
+        new = jax.device_put(new, self.placement.sharding(None))
+        self._placed = {key: before.get(key) or (array, new[key]) for key, array in given.items()}
+        return jax.tree.map(lambda array: self._placed[id(array)][1], arrays)
+
+
+def _packs(problem: Problem, chains: int, own_bytes: int, devices: Sequence[Any]) -> bool:
+    is_cheap = not problem.kernel.uses_gradient and own_bytes <= _CHEAP_TO_CARRY
+    return chains < FULL_BLOCK or not own_bytes or is_cheap or not is_cpu(devices)
+
+
+def _joined(blocks: list[PyTree], cohort: Cohort) -> PyTree:
+    widths = [block.stop - block.start for block in cohort.blocks]
+
+    def join(*pieces: jax.Array) -> np.ndarray:
+        return np.concatenate(
+            [np.asarray(a)[..., :n] for a, n in zip(pieces, widths, strict=True)], -1
+        )
+
+    return jax.tree.map(join, *blocks)
+
+
+def _spans(steps: int, due: int, thin: int, capacity: int) -> list[tuple[Span, int]]:
+    """Cut a round into calls, each with the number of records that it yields."""
+    spans, first = [], 0
+    due, thin = min(due, steps + 1), min(thin, steps + 1)
+    while steps:
+        length = min(steps, due + (capacity - 1) * thin)
+        count = max((length - due) // thin + 1, 0)
+        spans.append((Span.of(first, length, due, thin), count))
+        first, steps, due = first + length, steps - length, due + count * thin - length
+    return spans

@@ -1,0 +1,174 @@
+"""The loop over steps and the vmap over chains, which every runner shares.
+
+States and records have the chain axis last, so that a CPU vectorises over chains. The noise
+of many steps, a *tile*, is made at once.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmcmc.kernels.noise import pool_sizes
+from jmcmc.kernels.state import Counts
+from jmcmc.model.arrays import Array, PyTree
+from jmcmc.runners.asynchronous import ASYNCHRONOUS_TILE_STEPS, run_tile_asynchronously
+from jmcmc.runners.bulk_noise import VECTOR_CHAINS, chain_axes, make_tile, noise_of, rows_at
+from jmcmc.runners.chain_last import over_chains
+from jmcmc.runners.stepper import Carry, Stepper
+
+# Noise is made this many values at a time: enough to amortise the call, and still in cache.
+_TILE_VALUES = 2**15
+
+# What a CPU vectorises over: a block's chains, or a step's own arrays (such as its data), or those
+# arrays with the chains taken one after another. The noise, and so the draws, are the same.
+Vectorisation = Literal["chains", "data", "one_by_one"]
+
+
+class Span(NamedTuple):
+    """Take ``steps`` steps from number ``first``; record after ``due`` and then every ``thin``.
+
+    ``phase`` is where the sequence of jitters begins, which all chains share.
+    """
+
+    first: Any
+    steps: Any
+    due: Any
+    thin: Any
+    phase: Any = np.uint32(0)
+
+    @classmethod
+    def of(cls, first: int, steps: int, due: int, thin: int) -> "Span":
+        return cls(np.uint32(first), np.int32(steps), np.int32(due), np.int32(thin))
+
+    def after(self, steps: int, phase: np.uint32) -> "Span":
+        return self._replace(first=self.first + np.uint32(steps), phase=phase)
+
+
+def tile_steps(noise: PyTree, chains: int) -> int:
+    return max(2, min(2048, _TILE_VALUES // max(chains * sum(pool_sizes(noise).values()), 1)))
+
+
+def _write(records: PyTree, record: PyTree, slot: Array) -> PyTree:
+    return jax.tree.map(
+        lambda rows, row: lax.dynamic_update_index_in_dim(
+            rows, row, slot, 0, allow_negative_indices=False
+        ),
+        records,
+        record,
+    )
+
+
+def advance(
+    stepper: Stepper,
+    states: PyTree,
+    keys: Array,
+    span: Span,
+    capacity: int,
+    *,
+    over: Vectorisation = "chains",
+) -> tuple[PyTree, PyTree, Counts]:
+    """Run a block of chains over a span that holds at most ``capacity`` records.
+
+    Returns the final states, records shaped ``(capacity, ..., chain)``, and each chain's counts.
+    The span's numbers may be traced, so one compiled program serves every span.
+    """
+    chains = keys.shape[-1]
+    if over == "one_by_one" and chains > 1:
+        return _advance_one_by_one(stepper, states, keys, span, capacity)
+    is_ragged = stepper.substeps is not None and chains > 1
+    tile = ASYNCHRONOUS_TILE_STEPS if is_ragged else tile_steps(stepper.noise, chains)
+    constant: dict[str, int] = {}
+
+    def one_chain(state: PyTree, noise: PyTree) -> tuple[PyTree, dict[str, Array]]:
+        state, counts = stepper.transition(state, noise)
+        constant.update({k: v for k, v in counts._asdict().items() if isinstance(v, int)})
+        return state, {k: v for k, v in counts._asdict().items() if k not in constant}
+
+    step = over_chains(one_chain, (-1, chain_axes(stepper.noise)), keep_last=over == "chains")
+    record = over_chains(stepper.record, (-1,))
+
+    def run_tile(carry: Carry, noise: list[Array], length: Array) -> Carry:
+        def take_step(index: Array, inner: PyTree) -> PyTree:
+            states, counts = step(inner[0], noise_of(stepper.noise, rows_at(noise, index, chains)))
+            return states, {name: total + counts.get(name, 0) for name, total in inner[1].items()}
+
+        def run_to_record(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
+            index, carry = loop
+            if chains < VECTOR_CHAINS:
+                # So small a record costs less to write at every step than a second loop would.
+                stop = index + 1
+                states, counts = take_step(index, (carry.states, carry.counts))
+            else:
+                stop = jnp.minimum(length, carry.due)
+                states, counts = lax.fori_loop(index, stop, take_step, (carry.states, carry.counts))
+            # A record written before it is due is overwritten when it is.
+            records = _write(carry.records, record(states), carry.slot)
+            reached = (stop == carry.due).astype(jnp.int32)
+            due = carry.due + reached * span.thin
+            return stop, Carry(states, counts, records, carry.slot + reached, due)
+
+        first = (jnp.int32(0), carry)
+        return lax.while_loop(lambda loop: loop[0] < length, run_to_record, first)[1]
+
+    def next_tile(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
+        done, carry = loop
+        taken = done.astype(jnp.uint32)
+        # The shift gives 0. It stops XLA from hoisting, and compiling apart, ten seed of the key
+        # schedule.
+        noise = make_tile(stepper.noise, keys ^ (taken >> 31), span.first + taken, tile, span.phase)
+        length = jnp.minimum(tile, span.steps - done)
+        if is_ragged:
+            carry = run_tile_asynchronously(stepper, carry, noise, length, span.thin)
+        else:
+            carry = run_tile(carry, noise, length)
+        return done + length, carry._replace(due=carry.due - length)
+
+    carry = Carry(
+        states,
+        {name: jnp.zeros(chains, jnp.int32) for name in Counts._fields},
+        jax.tree.map(
+            lambda a: jnp.zeros((capacity, *a.shape), a.dtype), jax.eval_shape(record, states)
+        ),
+        jnp.int32(0),
+        jnp.int32(span.due),
+    )
+    _, carry = lax.while_loop(lambda loop: loop[0] < span.steps, next_tile, (jnp.int32(0), carry))
+    totals = {k: total + constant.get(k, 0) * span.steps for k, total in carry.counts.items()}
+    return carry.states, carry.records, Counts(**totals)
+
+
+def _advance_one_by_one(
+    stepper: Stepper, states: PyTree, keys: Array, span: Span, capacity: int
+) -> tuple[PyTree, PyTree, Counts]:
+    alone = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], (states, keys))
+    results = lax.map(lambda own: advance(stepper, own[0], own[1], span, capacity), alone)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), results)
+
+
+def advance_by_scan(
+    stepper: Stepper, states: PyTree, keys: Array, span: Span
+) -> tuple[PyTree, PyTree, None]:
+    """The steps of ``advance`` in plain ``scan`` and ``vmap``, which JAX can differentiate.
+
+    The span's lengths must be Python integers.
+    """
+    step = jax.vmap(lambda *own: stepper.transition(*own)[0], (-1, chain_axes(stepper.noise)), -1)
+
+    def take_step(states: PyTree, number: Array) -> tuple[PyTree, None]:
+        tile = make_tile(stepper.noise, keys, number, 1, span.phase)
+        return step(
+            states, noise_of(stepper.noise, rows_at(tile, jnp.int32(0), keys.shape[-1]))
+        ), None
+
+    def take_draw(states: PyTree, first: Array) -> tuple[PyTree, PyTree]:
+        states, _ = lax.scan(take_step, states, first + jnp.arange(span.thin, dtype=jnp.uint32))
+        return states, stepper.record(states)
+
+    burn_in = span.due - span.thin
+    if burn_in:
+        states, _ = lax.scan(take_step, states, jnp.arange(burn_in, dtype=jnp.uint32))
+    firsts = jnp.arange(burn_in, span.steps, span.thin, dtype=jnp.uint32)
+    return *lax.scan(take_draw, states, firsts), None

@@ -1,0 +1,253 @@
+"""The checks after every run. Each returns warnings, and the grave ones overturn a verdict."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jmcmc.diagnostics import divergences, forgetting
+from jmcmc.errors import some
+from jmcmc.model.losses import TURN_ON_X64
+from jmcmc.sampler.monitor import DIVERGED, Monitor
+from jmcmc.sampler.sampler import Sampler
+from jmcmc.sampler.schedule import Schedule
+
+_FALSE_ALARMS = 1e-4
+_LEAST_SHIFT = 0.1
+_MOST_RANKED = 4096
+_LARGEST_FLOAT32_DENSITY = 1e5
+_TOO_SHORT = (
+    'burn-in was too short, or the target may be improper. Lengthen it, or use burn_in="auto", '
+    "and check that every parameter has a proper posterior."
+)
+
+
+class Finding(NamedTuple):
+    """Findings of one ``kind`` are of the same fault, in whichever replicate."""
+
+    kind: str
+    message: str
+    grave: bool = False
+
+
+def findings(sampler: Sampler, replicate: int) -> list[Finding]:
+    schedule, batch, hosts = sampler.schedules[replicate], sampler.batch, sampler.hosts
+    chains = batch.chains_of(replicate)
+    # While tuning, wild proposals overflow in sound models too.
+    invalid = hosts.gather(batch.counts[2, chains] - sampler.tuning_counts[2, chains])
+    found = [*_burn_in(schedule), *invalid_proposals(int(invalid.sum()))]
+    draws = (int(batch.steps[replicate]) - schedule.state.step) // sampler.thin
+    if sampler.monitor and schedule.is_done and draws:
+        monitor = sampler.monitor.of_run(chains, draws, hosts)
+        with np.errstate(all="ignore"):
+            found += [*_precision(schedule, monitor), *_trajectories(schedule, monitor)]
+            found += [*_movement(schedule, monitor, sampler.thin), *_advice(schedule, monitor)]
+    return found
+
+
+def _burn_in(schedule: Schedule) -> Iterator[Finding]:
+    state = schedule.state
+    if state.converged is False:
+        rule = type(schedule.rule).__name__
+        yield Finding(
+            "not converged",
+            f"Burn-in did not converge in {state.step:,} steps: {state.objection}. Do not trust "
+            f"these draws. Check the model, or allow more with {rule}(max_steps=...).",
+            grave=True,
+        )
+    elif runaway := schedule.runaway():
+        yield Finding(
+            "runaway", f"In burn-in {runaway}. Give every parameter a proper prior.", grave=True
+        )
+    if state.restarted is not None and state.converged is None:
+        yield Finding(
+            "restarts",
+            f"Tuning restarted {state.restarted.sum():,} of {len(state.restarted):,} chains, which "
+            "lay far below the others in log density, from the best chains' positions. Their "
+            "burn-in was therefore not a plain one. Start them nearer the bulk, or give the kernel "
+            "all its settings to have none restarted.",
+        )
+
+
+def invalid_proposals(count: int) -> Iterator[Finding]:
+    if count:
+        yield Finding(
+            "invalid",
+            f"{count:,} proposals gave NaN or +inf and were rejected, so the draws leave out that "
+            "region. If it lies outside the support, return -inf there or use constraints=.",
+        )
+
+
+def _precision(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
+    layout = schedule.run.problem.layout
+    if layout.dtype != np.float32:
+        return
+    values = monitor.values[:, :, :1024]
+    if (size := np.median(abs(values[-1, -1]))) > _LARGEST_FLOAT32_DENSITY:
+        yield Finding(
+            "rounded density",
+            f"The log density is about {size:.2g} in size, where float32 rounds it to "
+            f"{np.spacing(np.float32(size)):.2g} and distorts acceptance. {TURN_ON_X64}",
+            grave=size > 10 * _LARGEST_FLOAT32_DENSITY,
+        )
+    real = values[:, : layout.size].astype(np.float64)
+    spread = real.std((0, 2))
+    coarse = (spread > 0) & (spread < 16 * np.spacing(abs(real).max((0, 2)).astype(np.float32)))
+    if names := [name for name, flag in zip(layout.free_names(), coarse, strict=False) if flag]:
+        yield Finding(
+            "rounded values",
+            f"float32 is too coarse for the spread of {some(names)}. {TURN_ON_X64}",
+            grave=True,
+        )
+
+
+def divergent_draws(count: float, draws: float, end: str = "") -> Finding:
+    """``end`` names where they gather, if they do."""
+    effect = (
+        f"They gather at {end}, so that tail is" if end else "A region of high curvature may be"
+    )
+    return Finding(
+        "divergences",
+        f"{count:,.0f} draws ({count / draws:.2%}) ended a divergent trajectory. {effect} "
+        "missed. Try target_acceptance=0.99, a smaller step_size, constraints= for bounded "
+        "parameters, or a non-centred form of the model.",
+        grave=count / draws > 0.002 or bool(end),
+    )
+
+
+def _trajectories(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
+    totals = monitor.totals
+    if (diverging := totals.get("diverging", np.zeros(1))).any():
+        end = _where_divergences_gather(schedule, monitor)
+        yield divergent_draws(diverging.sum(), diverging.size * monitor.count, end)
+    if (share := totals.get("reached_max_treedepth", np.zeros(1)).mean() / monitor.count) > 0.01:
+        yield Finding(
+            "tree depth",
+            f"{share:.0%} of draws reached the maximum tree depth, which slows mixing. "
+            "Raise max_depth, lengthen burn-in, or rescale the model.",
+        )
+
+
+def _where_divergences_gather(schedule: Schedule, monitor: Monitor) -> str:
+    layout, failed = schedule.run.problem.layout, monitor.grades > 0
+    diverged = monitor.grades[failed] == DIVERGED
+    if not diverged.any():
+        return ""
+    draws = monitor.values[:, : layout.size].transpose(0, 2, 1).reshape(-1, layout.size)
+    draws = draws[:: len(draws) // _MOST_RANKED | 1]
+    end = divergences.gathering(monitor.failures.transpose(0, 2, 1)[failed], diverged, draws)
+    if end is None:
+        return ""
+    # The free value falls as a parameter with only an upper bound rises.
+    leaves = [leaf for leaf in layout.leaves if leaf.part == 0 for _ in range(leaf.size)]
+    is_upper = end.is_upper != (getattr(leaves[end.scalar].constraint, "low", 0) == -np.inf)
+    return f"the {'upper' if is_upper else 'lower'} end of {schedule.run.names[end.scalar]}"
+
+
+def _advice(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
+    for part in schedule.run.problem.parts:
+        totals = monitor.totals[f"{part.label}acceptance_rate"]
+        advice = part.kernel.advice(totals.mean() / monitor.count, part.label)
+        if advice and totals.size * monitor.count >= 1000:
+            yield Finding("advice", advice)
+
+
+def _movement(schedule: Schedule, monitor: Monitor, thin: int) -> Iterator[Finding]:
+    state, names = schedule.state, schedule.run.names
+    values = monitor.values
+    steps = (len(values) - 1) * monitor.stride * thin
+    if not np.isfinite(values[:, :-1]).all():
+        yield Finding("overflow", "Some draws overflowed: the target may be improper.", grave=True)
+        return
+    positions = values[:, :-1]
+    if state.anchor is not None and len(values) < 8:
+        positions = np.concatenate([state.anchor[None], positions])
+        steps += state.step - state.anchor_step + thin
+    if standing := _standing_still(schedule, monitor, positions, steps):
+        yield standing
+    elif state.converged is not False:
+        unsettled = _unsettled(values, names, steps) if len(values) > 1 else None
+        if not unsettled and state.converged is None and state.anchor is not None:
+            waited = steps if len(values) < 8 else steps + state.step - state.anchor_step
+            unsettled = _since_anchor(state.anchor, positions, names, waited)
+        if unsettled:
+            yield unsettled
+
+
+def _standing_still(
+    schedule: Schedule, monitor: Monitor, positions: np.ndarray, steps: int
+) -> Finding | None:
+    chains, layout = positions.shape[-1], schedule.run.problem.layout
+    if steps * chains >= 100 and (positions == positions[:1]).all():
+        return Finding(
+            "stuck",
+            f"No chain moved in {steps:,} steps: all are stuck, or caught in a cycle. "
+            "Try smaller steps, or leave the kernel's settings to be tuned.",
+            grave=True,
+        )
+    rate = monitor.totals["acceptance_rate"].mean() / monitor.count
+    # An accepted step need not change an integer, and an unchecked kernel accepts everything.
+    expected = rate * steps if not layout.integer_size and rate < 1 else 0.0
+    if (stuck := forgetting.frozen_chains(positions, expected)).size:
+        return Finding(
+            "stuck",
+            f"{stuck.size:,} of {chains:,} chains are stuck ({some(stuck.tolist(), 10)}): they did "
+            f"not move in {steps:,} steps. Check their starts, or take smaller steps.",
+            grave=stuck.size > chains / 2000,
+        )
+    return None
+
+
+def _drifted(signs: forgetting.Signs, chains: int, least: float) -> np.ndarray:
+    limit = forgetting.score_limit(chains, signs.shift.size, _FALSE_ALARMS)
+    return np.asarray((abs(signs.shift_score) > limit) & (abs(signs.shift) > least))
+
+
+def _unsettled(values: np.ndarray, names: list[str], steps: int) -> Finding | None:
+    signs, chains = forgetting.measure(values, echo=False), values.shape[-1]
+    if found := forgetting.worst(_drifted(signs, chains, 0.02), signs.shift, names):
+        return Finding(
+            "unsettled", f"The draws of {some(found, 3)} drift: {_TOO_SHORT}", grave=True
+        )
+    # Many short chains rightly differ, and few long ones must not.
+    if forgetting.batches_each(chains) > 1 and len(values) >= 100:
+        apart = signs.split > 0.15 + 0.4 / forgetting.batches_each(chains)
+        if found := forgetting.worst(apart, signs.split, names):
+            return Finding(
+                "unsettled",
+                f"Chains, or their halves, disagree on {some(found, 3)} over {steps:,} steps "
+                "(R-hat is large). Take more draws; if that does not help, the target has "
+                "separate modes or may be improper.",
+                grave=True,
+            )
+    return None
+
+
+def _since_anchor(
+    anchor: np.ndarray, positions: np.ndarray, names: list[str], steps: int
+) -> Finding | None:
+    """With no rule's verdict, compare the last draws with a late state of burn-in."""
+    # A thousand chains show whatever matters here, and a million would be slow to read.
+    pair = np.stack(
+        [values[:, :: max(anchor.shape[-1] // 1024, 1)] for values in (anchor, positions[-1])]
+    )
+    signs, chains = forgetting.measure(pair, echo=False), pair.shape[-1]
+    flags = _drifted(signs, chains, _LEAST_SHIFT)
+    # Over many draws the drift test has spoken, and only a spread that soars still matters.
+    if len(positions) > 8:
+        before, after = pair.std(-1, dtype=np.float64)
+        flags &= (after > 3 * before)[:, None] & (before > 0)[:, None]
+    if drifted := forgetting.worst(flags, signs.shift, names):
+        return Finding(
+            "unsettled", f"{some(drifted, 3)} still drifted late in burn-in: {_TOO_SHORT}"
+        )
+    correlation = 2 * signs.memory[:, :1] - 1
+    found = forgetting.worst(correlation > 0.6 + 2 / np.sqrt(chains), correlation, names)
+    if found and forgetting.batches_each(chains) == 1 and steps >= 25:
+        return Finding(
+            "unsettled",
+            f"Chains still remember where {some(found, 3)} was {steps:,} steps earlier, so they "
+            "may remember their starts: the kernel mixes slowly, or the target has separate "
+            'modes or may be improper. Use burn_in="auto" to find out.',
+        )
+    return None

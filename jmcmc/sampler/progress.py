@@ -1,0 +1,49 @@
+"""One progress bar for a whole run."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from jmcmc.sampler.sampler import Sampler
+
+# Unasked, a bar appears only for a run that lasts long enough to want one.
+_DELAY_SECONDS = 0.5
+
+
+@contextmanager
+def progress_bar(sampler: Sampler, asked: bool | None) -> Iterator[Callable[[], None]]:
+    """Yields the function that brings the bar up to date. It counts one chain's steps."""
+    schedule = sampler.schedules[0]
+    if not (_is_watched() if asked is None else asked) or sampler.hosts.index:
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    def total() -> int | None:
+        """Unknown until the rule has ended burn-in."""
+        end = schedule.state.end
+        return None if end is None else end + int(sampler.wanted[0]) * sampler.thin
+
+    def stage() -> str:
+        if schedule.is_done:
+            return "sampling"
+        return "tuning" if schedule.tuner.is_tuning else "burn-in"
+
+    delay = 0 if asked else _DELAY_SECONDS
+    with tqdm(
+        desc=stage(), total=total(), initial=int(sampler.batch.steps[0]), unit="step", delay=delay
+    ) as bar:
+
+        def update() -> None:
+            bar.total = total()
+            bar.set_description_str(stage(), refresh=False)
+            bar.update(int(sampler.batch.steps[0]) - bar.n)
+
+        yield update
+
+
+def _is_watched() -> bool:
+    """Whether a person sees the output: at a terminal, or in a notebook."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith(("ipykernel", "google.colab", "marimo"))
+    return stream is not None and (in_notebook or stream.isatty())

@@ -1,0 +1,353 @@
+"""The one host loop: replicates of a run, advanced together one short round at a time.
+
+Each replicate has its own seed, starts, tuning, burn-in and data, and is the run that it would be
+alone. ``sample`` has one. Rounds last as long as the clock allows, but windows and draws fall on
+fixed steps, so the result does not depend on where a run was paused.
+"""
+
+import copy
+import dataclasses
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jmcmc.kernels.base import Kernel
+from jmcmc.model.arrays import bytes_of, take
+from jmcmc.model.starts import Starts
+from jmcmc.problem.problem import Problem, Record
+from jmcmc.rules.rule import Rule, RunInfo
+from jmcmc.rules.window import Window
+from jmcmc.runners.batch import Batch, Sink
+from jmcmc.runners.placement import choose_devices
+from jmcmc.runners.stopping import POLL_SECONDS, Stopped, stop_request
+from jmcmc.sampler import memory
+from jmcmc.sampler.hosts import Hosts
+from jmcmc.sampler.monitor import Monitor
+from jmcmc.sampler.schedule import Schedule
+from jmcmc.sampler.starting import start_chains
+from jmcmc.sampler.store import DrawStore, Store
+from jmcmc.streams import Seed
+
+
+class Replicate(NamedTuple):
+    """``kept_steps`` is what a rule is told will follow burn-in."""
+
+    problem: Problem
+    seed: Seed
+    starts: Starts
+    burn_in: int | Rule = 0
+    kept_steps: int = 1
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        seed: Seed,
+        chains: int,
+        burn_in: int | Rule,
+        *,
+        draws: int,
+        thin: int = 1,
+        jitter: float = 0.0,
+    ) -> "Replicate":
+        """From the problem's ``init``."""
+        sharing = burn_in.chains_per_start(chains) if isinstance(burn_in, Rule) else 1
+        if isinstance(burn_in, Rule) and sharing == 1 and draws < 4:
+            # Chains too short for R-hat share starts, so that the summary can use nested R-hat.
+            sharing = max(chains // 32, 1)
+        starts = problem.init.starts(chains, seed, sharing, jitter)
+        return cls(problem, seed, starts, burn_in, draws * thin)
+
+    def info(self, devices: Any = None) -> RunInfo:
+        chains, superchains = len(self.starts.origins), self.starts.superchains()
+        return RunInfo(self.problem, chains, self.kept_steps, self.seed, superchains, devices)
+
+
+class Saver(Protocol):
+    def is_due(self) -> bool: ...
+
+    def save(self) -> None: ...
+
+
+class Sampler:
+    """Burns in, and then takes as many draws as ``want`` has asked for."""
+
+    def __init__(
+        self,
+        replicates: Sequence[Replicate],
+        thin: int = 1,
+        hosts: Hosts | None = None,
+        devices: Any = None,
+    ) -> None:
+        """The replicates' problems must have one key. Only a lone replicate spans ``hosts``."""
+        self.replicates, self.thin, self.hosts = replicates, thin, hosts or Hosts()
+        self.problem, devices = replicates[0].problem, choose_devices(devices)
+        self.schedules = [Schedule(each.burn_in, each.info(devices)) for each in replicates]
+        self.batch = Batch(
+            self.problem,
+            [each.seed for each in replicates],
+            [self.hosts.share(schedule.run.chains) for schedule in self.schedules],
+            [s.run.problem.constants | {"tuning": s.tuner.tuning()} for s in self.schedules],
+            self._varying_parameters(),
+            devices,
+        )
+        self.record = self.batch.program.record
+        self.working_bytes = memory.working_bytes(self.batch.size, bytes_of(self.record))
+        memory.require_room(0, self.working_bytes)
+        # Where the draws go, and those of burn-in; and what the checks need of them.
+        self.kept = Store()
+        self.discarded: DrawStore | None = None
+        self.monitor: Monitor | None = None
+        self.wanted = np.zeros(len(replicates), np.int64)
+        # The window of burn-in under way, and the replicates that are in it.
+        self.window: Window | None = None
+        self.cohort = self.batch.cohort(np.arange(len(replicates)))
+        # Each chain's counts when tuning, and then burn-in, ended.
+        self.tuning_counts = self.burn_in_counts = self.batch.counts
+        self.is_started = False
+        # What must have compiled before the chains start, and the time spent apart from compiling.
+        self.awaited: list[Future[Any]] = [self.batch.program.start]
+        self.seconds = 0.0
+
+    def keep(self, store: Store) -> None:
+        chains = max(schedule.run.chains for schedule in self.schedules)
+        self.kept = store
+        self.monitor = Monitor.blank(self.problem, self.record, self.batch.size, chains)
+
+    def want(self, draws: int | np.ndarray) -> None:
+        """Ask for this many draws in all. A replicate that has once stopped cannot go on."""
+        self.wanted = np.broadcast_to(draws, self.wanted.shape).astype(np.int64)
+        self.kept.reserve(int(self.wanted.max()))
+        if self.monitor:
+            self.monitor.expect(int(self.wanted.max()))
+
+    @property
+    def burn_in(self) -> np.ndarray:
+        """Each replicate's steps of burn-in so far."""
+        pairs = zip(self.schedules, self.batch.steps, strict=True)
+        return np.array([one.state.step if one.is_done else steps for one, steps in pairs])
+
+    @property
+    def is_burning_in(self) -> bool:
+        return not all(schedule.is_done for schedule in self.schedules)
+
+    @property
+    def is_done(self) -> bool:
+        return (
+            self.is_started and not self.is_burning_in and self.kept.count >= int(self.wanted.max())
+        )
+
+    def run(
+        self,
+        interrupted: threading.Event | None = None,
+        saver: Saver | None = None,
+        after_round: Callable[[], None] = lambda: None,
+    ) -> bool:
+        """Take rounds until done, or until ``interrupted``, and say which. Ctrl-C within a round
+        raises ``Stopped``. Either way, a lone replicate can go on from where it was."""
+        while not self.is_done:
+            compiling = bool(wait(self._programs(), POLL_SECONDS).not_done)
+            stopped = interrupted is not None and interrupted.is_set()
+            # Clocks and signals differ between hosts, so they vote before each round.
+            own = (stopped, compiling, saver is not None and saver.is_due(), self.batch.round_steps)
+            stops, waits, saves, steps = zip(*self.hosts.exchange(own), strict=True)
+            if any(stops):
+                return False
+            if saver and any(saves):
+                saver.save()
+            if not any(waits):
+                self.batch.round_steps, began = min(steps), time.perf_counter()
+                self.advance()
+                self.seconds += time.perf_counter() - began
+                after_round()
+        return True
+
+    def finish(self) -> "Sampler":
+        """As ``run``, for a caller that has no use for a part of the work."""
+        if not self.run(stop_request.get()):
+            raise Stopped
+        return self
+
+    def advance(self) -> None:
+        """Take one round."""
+        if not self.is_started:
+            self._start()
+        elif self.is_burning_in:
+            self._burn_in()
+        else:
+            self._sample()
+
+    def tuned_kernels(self) -> list[Kernel]:
+        """Each replicate's kernel, with what it has tuned as its settings."""
+        kernels = [each.problem.kernel for each in self.replicates]
+        if not self.problem.needs_tuning:
+            return kernels
+        caches, layout = self.batch.states.cache, self.problem.layout
+        return [
+            kernel.tuned(
+                layout, schedule.tuner.tuning(), take(caches, self.batch.chains_of(number))
+            )
+            for number, (kernel, schedule) in enumerate(zip(kernels, self.schedules, strict=True))
+        ]
+
+    def fork(self) -> "Sampler":
+        """A copy that can go on without changing this one."""
+        other = copy.copy(self)
+        other.batch, other.schedules = self.batch.fork(), [one.fork() for one in self.schedules]
+        other.window, other.monitor = copy.deepcopy((self.window, self.monitor))
+        other.kept, other.discarded = self.kept.fork(), self.discarded and self.discarded.fork()
+        other.awaited = list(self.awaited)
+        return other
+
+    def _varying_parameters(self) -> list[str]:
+        problems, first = [each.problem for each in self.replicates], self.problem
+        if any(problem is not first and problem.key != first.key for problem in problems):
+            raise ValueError("Replicates need one model and kernel, and data of the same shapes.")
+        names = [
+            name
+            for name, arrays in first.constants.items()
+            if any(problem.constants[name] is not arrays for problem in problems)
+        ]
+        differ = any(problem.kernel is not first.kernel for problem in problems)
+        return [*names, "tuning"] if differ or self.schedules[0].may_tune else names
+
+    def _programs(self) -> list[Future[Any]]:
+        """What the next round needs to have compiled."""
+        if not self.is_started:
+            return self.awaited
+        return [self.batch.program.chunk, *([] if self.is_burning_in else self.kept.programs)]
+
+    def _start(self) -> None:
+        batch = self.batch.fork()
+        records = start_chains(batch, self.problem, [each.starts for each in self.replicates])
+        self.batch, self.is_started = batch, True
+        # Starts that had to be drawn again say nothing about the draws.
+        self.tuning_counts = self.burn_in_counts = batch.counts
+        for number, schedule in enumerate(self.schedules):
+            # The scatter is ours, so it must not throw the user's kernel to where a solver hangs.
+            if self.replicates[number].starts.jitter:
+                steep = schedule.tuner.would_fly_off(
+                    take(records.observed, batch.chains_of(number))
+                )
+                if any(self.hosts.exchange(steep)) and schedule.rescue():
+                    batch.tune(number, schedule.tuner.tuning())
+
+    def _burn_in(self) -> None:
+        window = self.window = self.window or self._next_window()
+        batch, cohort, leader = self.batch, self.cohort, self.cohort.replicates[0]
+        done = int(batch.steps[leader]) - self.schedules[leader].state.step
+        if done < window.steps:
+            taken, due = window.progress(done)
+            write: Sink = lambda first, chains, records: window.write(
+                taken + first, chains, records
+            )
+            most, sink = window.steps - done, write if len(window.logdensity) else None
+            if self.discarded is None:
+                done += batch.advance(cohort, most, due, window.stride, sink)
+            else:
+                done += self._save_burn_in(self.discarded, most, _every(window.stride, due, sink))
+            is_in = np.isin(batch.owners, cohort.replicates)
+            self.burn_in_counts = np.where(is_in, batch.counts, self.burn_in_counts)
+            if self.schedules[leader].tuner.is_tuning:
+                self.tuning_counts = np.where(is_in, batch.counts, self.tuning_counts)
+        if done == window.steps:
+            self._end_window(window)
+            self.window = None
+
+    def _next_window(self) -> Window:
+        """Replicates that ask for the same window take it together. Tuning and short windows go
+        first, so that those who are behind catch up."""
+        asked = {
+            number: (not schedule.tuner.is_tuning, schedule.next_window())
+            for number, schedule in enumerate(self.schedules)
+            if not schedule.is_done
+        }
+        is_frozen, size = first = min(asked.values())
+        self.cohort = self.batch.cohort(np.array([n for n, own in asked.items() if own == first]))
+        chains = self.schedules[self.cohort.replicates[0]].run.chains
+        return Window.blank(size, self.record, chains, len(self.cohort.chains), not is_frozen)
+
+    def _save_burn_in(self, store: DrawStore, most: int, also: Sink | None) -> int:
+        if store.room < most:
+            draws = max(store.count + most, 3 * store.count // 2)
+            memory.require_room(store.memory_for(draws))
+            store.reserve(draws)
+
+        def sink(first: int, chains: slice, records: Record) -> None:
+            store.write(first, chains, records)
+            if also is not None:
+                also(first, chains, records)
+
+        steps = self.batch.advance(self.cohort, min(most, store.room), 1, 1, sink)
+        store.commit(steps)
+        return steps
+
+    def _end_window(self, window: Window) -> None:
+        """Each replicate's schedule sees its own chains, and may retune or restart them."""
+        batch, replicates = self.batch, self.cohort.replicates
+        edges = np.searchsorted(self.cohort.owners, [*replicates, len(self.schedules)])
+        origins = None
+        for number, first, last in zip(replicates, edges, edges[1:], strict=False):
+            schedule = self.schedules[number]
+            was_tuning = schedule.tuner.is_tuning
+            sources = self._observe(schedule, window.of_chains(slice(first, last)))
+            if was_tuning or schedule.tuner.is_tuning:
+                batch.tune(number, schedule.tuner.tuning())
+            if sources is not None:
+                origins = np.arange(batch.size) if origins is None else origins
+                chains = batch.chains_of(number)
+                origins[chains] = chains.start + sources[batch.numbers[chains]]
+        if origins is not None:
+            batch.states = take(self.hosts.gather(batch.states), origins)
+
+    def _observe(self, schedule: Schedule, window: Window) -> np.ndarray | None:
+        if self.hosts.count == 1:
+            return schedule.observe(window)
+        arrays = self.hosts.gather(
+            (window.real, window.integer, window.logdensity, window.observed)
+        )
+        everyone = Window(window.steps, window.stride, *arrays)
+        sources, saved = self.hosts.from_first(
+            lambda: (schedule.observe(everyone), schedule.saved())
+        )
+        schedule.restore(saved)
+        return None if sources is None else np.asarray(sources)
+
+    def _sample(self) -> None:
+        """All replicates that want more draws take them in step."""
+        kept, monitor, thin = self.kept, self.monitor and self.monitor.draft(), self.thin
+        active = np.flatnonzero(self.wanted > kept.count)
+        if not np.array_equal(active, self.cohort.replicates):
+            self.cohort = self.batch.cohort(active)
+        since_draw = (
+            int(self.batch.steps[active[0]]) - self.schedules[active[0]].state.step
+        ) % thin
+        most = min(int(self.wanted[active].min()) - kept.count, kept.room) * thin - since_draw
+
+        def sink(first: int, block: slice, records: Record) -> None:
+            assert monitor is not None
+            kept.write(first, self.cohort.places(block), records)
+            monitor.write(first, self.cohort.places(block), records)
+
+        steps = self.batch.advance(
+            self.cohort, most, thin - since_draw, thin, sink if monitor else None
+        )
+        kept.commit((since_draw + steps) // thin)
+        self.monitor = monitor and dataclasses.replace(monitor, count=kept.count)
+
+
+def _every(stride: int, due: int, sink: Sink | None) -> Sink | None:
+    """Pass on, from records of every step, those after step ``due`` and every ``stride`` more."""
+
+    def thinned(first: int, chains: slice, records: Record) -> None:
+        assert sink is not None
+        number = max(-((due - 1 - first) // stride), 0)
+        start = due - 1 + number * stride - first
+        sink(number, chains, jax.tree.map(lambda array: array[start::stride], records))
+
+    return sink and thinned

@@ -1,0 +1,194 @@
+"""Burn-in as a sequence of windows. The sampler runs each window and hands it back."""
+
+import copy
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jmcmc.checkpoint.codec import rebuilt
+from jmcmc.errors import some, whole_number
+from jmcmc.results.cost import Work
+from jmcmc.rules.auto import Auto
+from jmcmc.rules.rule import Rule, RunInfo, Verdict, standstill
+from jmcmc.rules.window import Window, WindowSize
+from jmcmc.sampler.stragglers import bulk
+from jmcmc.sampler.tuner import Tuner
+
+# How often stranded chains are helped, before the rule is left to say that they are stuck.
+_MOST_TRIES = 3
+
+
+def as_burn_in(burn_in: Any) -> int | Rule:
+    """Check a user's ``burn_in``."""
+    if isinstance(burn_in, Rule):
+        return burn_in
+    if isinstance(burn_in, str) and burn_in == "auto":
+        return Auto()
+    if isinstance(burn_in, Integral):
+        return whole_number("burn_in", burn_in, 0)
+    raise (ValueError if isinstance(burn_in, str) else TypeError)(
+        'burn_in must be an integer, "auto", or a rule such as jmcmc.burnin.Auto(); '
+        f"got {burn_in!r}."
+    )
+
+
+@dataclass
+class ScheduleState:
+    """``end`` is the length of burn-in once that is known.
+
+    ``anchor`` holds the chains' values, ``(scalar, chain)``, after ``anchor_step`` steps.
+    """
+
+    end: int | None
+    superchains: np.ndarray | None
+    step: int = 0
+    judged: int = 0
+    converged: bool | None = None
+    objection: str = ""
+    restarted: np.ndarray | None = None
+    work: Work = field(default_factory=Work)
+    anchor: np.ndarray | None = None
+    anchor_step: int = 0
+
+
+class Schedule:
+    """One replicate's burn-in: tuning, and then a rule or a number of steps."""
+
+    def __init__(self, burn_in: int | Rule, run: RunInfo) -> None:
+        self.run, self.rule = run, burn_in if isinstance(burn_in, Rule) else Rule()
+        self.rule.check(run)
+        self.tuner = Tuner(run.problem, run.chains)
+        end = burn_in.fixed_steps(run) if isinstance(burn_in, Rule) else burn_in
+        self.state = ScheduleState(end, run.superchains)
+        if run.problem.needs_tuning:
+            self.tuner.begin(end or 0, self.rule.cap(run) // 2 if end is None else end)
+
+    @property
+    def is_done(self) -> bool:
+        return self.state.step == self.state.end
+
+    @property
+    def may_tune(self) -> bool:
+        rescues = any(learner.rescues for learner in self.run.problem.learners)
+        return self.run.problem.needs_tuning or (rescues and self.state.end is None)
+
+    def next_window(self) -> WindowSize:
+        state = self.state
+        if self.tuner.is_tuning:
+            return self.tuner.next_window()
+        if state.end is not None:
+            anchor_step = self._anchor_step()
+            if state.step < anchor_step:
+                return WindowSize(anchor_step - state.step, 1)
+            return WindowSize(state.end - state.step, 0)
+        size, left = self.rule.window_size(self.run, state.judged), self._left()
+        # A last window shorter than this one could show nothing more.
+        return size if left >= 2 * size.steps else size._replace(steps=left)
+
+    def observe(self, window: Window) -> np.ndarray | None:
+        """Take in a finished window. If chains should restart, return each chain's source."""
+        state, verdict = self.state, None
+        is_judged = state.end is None and not self.tuner.is_tuning
+        if is_judged and not self._is_stranded(window):
+            # Before anything changes, since a rule that runs chains of its own can be stopped.
+            run = self.run._replace(superchains=state.superchains)
+            verdict = self.rule.judge(run, window, self.tuner.tuning())
+        state.step += window.steps
+        state.judged += is_judged
+        self._note_anchor(window)
+        if self.tuner.is_tuning:
+            return self._tune(window)
+        if verdict is not None:
+            self._heed(verdict, window)
+        elif is_judged:
+            self.rescue()
+        return None
+
+    def saved(self) -> dict[str, Any]:
+        return {"schedule": self.state, "tuner": self.tuner.state, "learners": self.tuner.memories}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self.state = rebuilt(self.state, stored["schedule"])
+        self.tuner.state = rebuilt(self.tuner.state, stored["tuner"])
+        self.tuner.memories = [
+            learner.init() if learner.tunes and memory is None else rebuilt(learner.init(), memory)
+            for learner, memory in zip(self.run.problem.learners, stored["learners"], strict=True)
+        ]
+
+    def fork(self) -> "Schedule":
+        """A copy that can go on without changing this one."""
+        other = copy.copy(self)
+        other.state, other.tuner = copy.copy(self.state), copy.copy(self.tuner)
+        other.tuner.state, other.tuner.memories = (
+            copy.copy(self.tuner.state),
+            [*self.tuner.memories],
+        )
+        return other
+
+    def rescue(self) -> bool:
+        """Under a rule, begin tuning the kernels whose settings are given; say whether it began."""
+        if self.state.end is None:
+            self.tuner.rescue(self._left() // 3)
+        return self.state.end is None and self.tuner.is_tuning
+
+    def runaway(self) -> str:
+        """The objection to values whose scale has no bound, for which more steps are no cure."""
+        columns = self.tuner.runaway_columns()
+        if not columns:
+            return ""
+        names = self.run.names
+        return (
+            f"the spread of {some([names[column] for column in columns])} grew without bound, so "
+            "the target may be improper (flat in some direction)"
+        )
+
+    def _is_stranded(self, window: Window) -> bool:
+        """A step size that suits the bulk, as an earlier run's does, may never leave a start."""
+        has_time = self.state.judged < _MOST_TRIES and self._left() >= 5 * window.steps
+        return has_time and self.tuner.has_stranded_chains(window)
+
+    def _left(self) -> int:
+        return self.rule.cap(self.run) - self.state.step
+
+    def _anchor_step(self) -> int:
+        """Late enough that the start is forgotten if burn-in sufficed, yet well before the end."""
+        return 3 * (self.state.end or self.state.step) // 4
+
+    def _note_anchor(self, window: Window) -> None:
+        state, count = self.state, len(window.logdensity)
+        early = max(-((self._anchor_step() - state.step) // window.stride), 0)
+        if early < count:
+            state.anchor = window.values()[count - 1 - early].copy()
+            state.anchor_step = state.step - early * window.stride
+
+    def _tune(self, window: Window) -> np.ndarray | None:
+        state, sources = self.state, self.tuner.update(window)
+        if sources is not None:
+            moved = sources != np.arange(len(sources))
+            state.restarted = moved if state.restarted is None else moved | state.restarted
+            if state.superchains is not None:
+                state.superchains = np.where(moved, -1, state.superchains)
+        if state.end is None and (runaway := self.runaway()):
+            self.tuner.freeze()
+            state.end, state.converged, state.objection = state.step, False, runaway
+        return sources
+
+    def _heed(self, verdict: Verdict, window: Window) -> None:
+        state = self.state
+        state.work += verdict.work
+        state.objection = verdict.objection
+        if not verdict.objection or not self._left():
+            state.converged = not verdict.objection and verdict.more_steps <= self._left()
+            if not (state.converged or state.objection):
+                state.objection = f"{verdict.more_steps - self._left():,} more steps were needed"
+            state.end = state.step + min(verdict.more_steps, self._left())
+        elif (
+            self.rule.retunes and self.run.problem.needs_tuning and self._left() >= 4 * window.steps
+        ):
+            astray = not bulk(window).all() or bool(standstill(self.run, window))
+            # The first window is so short that a well-tuned kernel often fails it.
+            if astray or state.judged > 1:
+                most = min(4 * window.steps, self._left() // 3)
+                self.tuner.begin(window.steps, most, explore=astray)

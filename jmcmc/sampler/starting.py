@@ -1,0 +1,121 @@
+"""Put chains at their starts, and refuse starts from which they could not move."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmcmc.errors import some
+from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.layout import Layout, Point
+from jmcmc.model.names import named_leaves
+from jmcmc.model.starts import Starts, jittered
+from jmcmc.problem.problem import Problem, Record
+from jmcmc.runners.batch import Batch
+from jmcmc.streams import start_keys
+
+_ATTEMPTS = 60
+
+
+def start_chains(batch: Batch, problem: Problem, starts: Sequence[Starts]) -> Record:
+    """Start each replicate's chains, and return their records. Jitter that lands where the density
+    or its gradient is not finite is drawn again, ever nearer the given start."""
+    layout, numbers = problem.layout, np.split(batch.numbers, batch.edges[1:-1])
+    # Replicates often share their positions, which are then checked once.
+    distinct = {id(own.positions): own.positions for own in starts}
+    free = {key: _free(layout, positions) for key, positions in distinct.items()}
+    pairs = list(zip(starts, numbers, strict=True))
+    rows = [jax.tree.map(lambda a, n=n: a[n % len(a)], free[id(own.positions)]) for own, n in pairs]
+    given = jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
+    origins = np.concatenate([own.origins[n] for own, n in pairs])
+    jitters = np.array([own.jitter for own in starts])[batch.owners]
+    point, bad = jax.tree.map(np.array, given), np.ones(batch.size, bool)
+    scatters = bool(jitters.any() and layout.size)
+    for attempt in range(_ATTEMPTS if scatters else 1):
+        if scatters:
+            widths = jitters[bad] * 0.5 ** (attempt // 3) * (attempt < _ATTEMPTS - 1)
+            keys = start_keys(batch.seeds[:, batch.owners[bad]], origins[bad], attempt)
+            point.real[bad] = jittered(given.real[bad], keys, widths)
+        records = batch.start(jax.tree.map(np.transpose, point))
+        steep = _bad_gradients(problem, records)
+        bad = ~np.isfinite(records.logdensity) | steep.any(0)
+        if not bad.any():
+            return records
+    own = batch.chains_of(batch.owners[bad.argmax()])
+    point = jax.tree.map(lambda array: array[own], point)
+    raise _refusal(layout, point, batch.numbers[own], records.logdensity[own], steep[:, own])
+
+
+def _free(layout: Layout, positions: PyTree) -> Point:
+    if isinstance(positions, Point):
+        return positions
+    _check_values(layout, positions)
+    with np.errstate(all="ignore"):
+        return layout.flatten(positions)
+
+
+def _bad_gradients(problem: Problem, records: Record) -> np.ndarray:
+    bad = np.zeros((problem.layout.size, records.logdensity.size), bool)
+    for part, observed in zip(problem.parts, records.observed, strict=True):
+        if part.kernel.uses_gradient:
+            bad[part.columns] |= ~np.isfinite(observed.feedback.gradient)
+    return bad
+
+
+def _check_values(layout: Layout, positions: PyTree) -> None:
+    jointly = layout.joint.contains(positions) if layout.joint else {}
+    for leaf, given in zip(layout.leaves, jax.tree.leaves(positions), strict=True):
+        values = given.astype(leaf.dtype)
+        bad, fault = ~_all_of_each(np.isfinite(values)), "is not finite"
+        if leaf.constraint is not None and not bad.any():
+            with np.errstate(all="ignore"):
+                free = leaf.constraint.unconstrain(values)
+            # A value on the edge maps to the log of the smallest float.
+            edge = -0.9 * np.log(np.finfo(leaf.dtype).tiny)
+            terms = abs(leaf.constraint.log_jacobian(free)) < edge
+            bad = ~(_all_of_each(leaf.constraint.contains(values)) & _all_of_each(terms))
+            bad |= ~jointly.get(leaf.name, np.True_)
+            fault = f"is not strictly inside its constraint, {leaf.constraint}"
+        if bad.any():
+            which = f" in chains {some(np.flatnonzero(bad).tolist())}" if len(values) > 1 else ""
+            shown = some([_brief(value) for value in values[bad][:5]])
+            raise ValueError(f"The start of {leaf.name}{which} {fault}: {shown}. Change init.")
+
+
+def _all_of_each(flags: Array) -> np.ndarray:
+    return np.asarray(flags.all(tuple(range(1, flags.ndim))))
+
+
+def _brief(value: Any) -> str:
+    return np.array2string(np.asarray(value), threshold=6, edgeitems=2, precision=6, separator=", ")
+
+
+def _refusal(
+    layout: Layout, point: Point, chains: np.ndarray, logdensity: Array, steep: np.ndarray
+) -> ValueError:
+    bad = ~np.isfinite(logdensity)
+    if bad.any():
+        fault = f"The log density is {some(sorted({str(v) for v in logdensity[bad]}))}"
+        repair = (
+            "Start inside the support, or declare it with constraints=; check the data for NaN."
+        )
+    else:
+        bad = steep.any(0)
+        names = [
+            name for name, flag in zip(layout.free_names(), steep.any(1), strict=False) if flag
+        ]
+        fault = f"The gradient with respect to {some(names)} is not finite (NaN or inf)"
+        repair = "Start elsewhere, guard both branches of each jnp.where, or use RandomWalk()."
+    rows = np.flatnonzero(bad)
+    with np.errstate(all="ignore"):
+        values = named_leaves(layout.unflatten(jax.tree.map(lambda a: a[rows[:3]], point)))
+    examples = "; ".join(
+        f"chain {chains[index]}: " + some([f"{k} = {_brief(v[row])}" for k, v in values.items()])
+        for row, index in enumerate(rows[:3])
+    )
+    numbers = some(chains[rows].tolist(), 10)
+    return ValueError(
+        f"{fault} at the start of {len(rows):,} of {len(chains):,} chains ({numbers}). "
+        f"{examples}. {repair}"
+    )

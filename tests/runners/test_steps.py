@@ -1,0 +1,122 @@
+"""The loop that every runner shares, and how it is placed and compiled."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jmcmc.kernels.noise import Noise
+from jmcmc.kernels.state import Counts
+from jmcmc.runners import placement, program
+from jmcmc.runners import steps as loop
+from jmcmc.runners.placement import Placement, for_each, in_background, place
+from jmcmc.runners.stepper import Stepper
+from jmcmc.runners.steps import Span, advance
+from jmcmc.runners.vectorising import choose_vectorisation, compiler_options
+from jmcmc.streams import as_seed, chain_keys, threefry
+
+CAPACITY = 40
+KEYS = chain_keys(as_seed(5), np.arange(20))
+CPU = jax.devices("cpu")[:1]
+
+
+def mix(state, key):
+    """Any step that is skipped, repeated or given other noise changes all later states."""
+    word = jax.random.key_data(key)[0]
+    return state * 3 + word, Counts(density_evals=2, invalid=(word & 1).astype(jnp.int32))
+
+
+@cache
+def compiled(chains, tile, over):
+    stepper = Stepper(Noise("key"), mix, lambda state: {"twice": 2 * state})
+    run = jax.jit(lambda *arguments: advance(stepper, *arguments, CAPACITY, over=over))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loop, "tile_steps", lambda *_: tile)
+        span = Span(np.uint32(0), *np.ones(3, np.int32))
+        return run.lower(KEYS[0, :chains], KEYS[:, :chains], span).compile()
+
+
+@pytest.mark.parametrize(
+    ("chains", "tile", "over"),
+    [(1, 7, "chains"), (3, 512, "data"), (20, 7, "chains"), (3, 7, "one_by_one")],
+)
+@settings(max_examples=40)
+@given(
+    first=st.sampled_from([0, 11, 2**31 - 41]),
+    steps=st.integers(0, CAPACITY),
+    due=st.integers(1, 20),
+    thin=st.integers(1, 9),
+)
+def test_any_span_of_any_block_is_the_plain_loop(chains, tile, over, first, steps, due, thin):
+    keys, state = KEYS[:, :chains], np.arange(chains, dtype=np.uint32)
+    span = Span(np.uint32(first), *np.array([steps, due, thin], np.int32))
+    final, records, counts = jax.device_get(compiled(chains, tile, over)(state, keys, span))
+
+    numbers = np.arange(first, first + steps, dtype=np.uint32)
+    words, _ = threefry(keys, numbers[:, None], np.uint32(0))
+    path = [state]
+    for word in words:
+        path.append(path[-1] * 3 + word)
+    kept = np.array(path)[due::thin]
+    np.testing.assert_array_equal(final, path[-1])
+    np.testing.assert_array_equal(records["twice"][: len(kept)], 2 * kept)
+    np.testing.assert_array_equal(counts, [[2 * steps] * chains, [0] * chains, (words & 1).sum(0)])
+
+
+@given(st.integers(1, 10**6), st.integers(1, 2**30), st.integers(1, 64))
+def test_blocks_fit_memory_and_keep_the_cores_busy(chains, chain_bytes, cores):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(placement, "cores", lambda: cores)
+        placed = place(chains, chain_bytes, CPU, calls_host=False)
+    assert 1 <= placed.width <= -(-chains // cores)
+    assert placed.width == 1 or placed.width * chain_bytes <= 2**25
+    assert placed.fills_cores == (-(-chains // placed.width) >= cores)
+
+
+def test_a_density_on_the_host_gets_no_threads():
+    assert not place(100, 8, CPU, calls_host=True).threaded
+
+
+def test_for_each_does_every_item_once_and_passes_errors_on():
+    seen = []
+    for_each(seen.append, range(100), threads=2)
+    assert sorted(seen) == list(range(100))
+    with pytest.raises(ZeroDivisionError):
+        for_each(lambda item: 1 / (item - 50), range(100), threads=2)
+
+
+def test_background_work_keeps_the_callers_precision(x64):
+    assert in_background(lambda: jax.config.jax_enable_x64).result()
+
+
+def traced_sum(terms, dtype=np.float32):
+    return jax.make_jaxpr(lambda x: jnp.sum(x * x, 0))(np.ones((terms, 2), dtype)).jaxpr
+
+
+def test_vectors_go_to_whatever_can_fill_them():
+    def choose(jaxpr, size=3, width=64, ragged=False):
+        return choose_vectorisation(jaxpr, size, Placement(tuple(CPU), width, True), ragged=ragged)
+
+    recursion = jax.make_jaxpr(lambda x: jax.lax.map(jnp.sum, x))(np.ones((9, 500))).jaxpr
+    assert choose(traced_sum(3)) == choose(traced_sum(500), size=500) == "chains"
+    assert choose(recursion) == "chains"
+    assert choose(traced_sum(500)) == choose(traced_sum(3), width=2) == "data"
+    assert choose(traced_sum(3), ragged=True) == "one_by_one"
+
+
+@pytest.mark.parametrize("terms", [4096, 2**22])
+def test_the_options_are_known_to_xla_and_keep_long_sums_accurate(terms):
+    values = np.full((terms, 2), 1.1, np.float32)
+    options = compiler_options(traced_sum(terms), Placement(tuple(CPU), 2, True, True), "data")
+    total = jax.jit(lambda x: jnp.sum(x * x, 0), compiler_options=options)(values)
+    np.testing.assert_allclose(total, 1.21 * terms, rtol=1e-4)
+
+
+def test_an_option_that_xla_has_dropped_does_no_harm():
+    traced = jax.jit(lambda x: x + 1).trace(1.0)
+    future = program._compile_soon(traced, lambda _: {"xla_cpu_no_such_option": 1})
+    assert future.result()(1.0) == 2
