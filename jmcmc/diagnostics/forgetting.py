@@ -16,6 +16,9 @@ from jmcmc.diagnostics.columns import SLAB_VALUES
 _LEAST_BATCHES = 32
 _LEAST_CHAINS_FOR_DRIFT = 8
 _MOST_CHAINS_FOR_ECHO = 256
+_MOST_LAGS = 32
+# About as many float64 values as stay in a core's cache.
+_CACHED_VALUES = 2**16
 
 
 class Signs(NamedTuple):
@@ -46,60 +49,103 @@ def features(values: np.ndarray) -> Iterator[np.ndarray]:
 
     A constant or non-finite scalar gives zeros.
     """
-    width = max(SLAB_VALUES // (4 * values.shape[0] * values.shape[2]), 1)
-    for start in range(0, values.shape[1], width):
-        slab = values[:, start : start + width]
-        value = _standardised(slab - slab[:1, :, :1].astype(np.float64)).astype(np.float32)
-        yield np.stack([value, _standardised(np.minimum(abs(value), 3))], axis=2)
+    return (slab.transpose(2, 0, 1, 3) for slab in _feature_slabs(values))
+
+
+def _feature_slabs(values: np.ndarray) -> Iterator[np.ndarray]:
+    """Shaped ``(scalar, feature, snapshot, chain)``, so that sums run over contiguous memory."""
+    length, scalars, chains = values.shape
+    width = max(SLAB_VALUES // (4 * length * chains), 1)
+    for start in range(0, scalars, width):
+        rows = values[:, start : start + width].swapaxes(0, 1).astype(np.float64, order="C")
+        yield _features_of(rows.reshape(len(rows), -1)).reshape(len(rows), 2, length, chains)
 
 
 @np.errstate(all="ignore")
-def _standardised(values: np.ndarray) -> np.ndarray:
-    values -= values.mean((0, 2), keepdims=True)
-    spread = np.sqrt(np.einsum("sic,sic->i", values, values) / values[:, 0].size)
-    usable = (spread > (1e-5 if values.dtype == np.float32 else 0)) & (spread < np.inf)
-    values /= spread[:, None]
-    values[:, ~usable] = 0
-    return values
+def _features_of(rows: np.ndarray) -> np.ndarray:
+    slab = np.empty((len(rows), 2, rows.shape[1]), np.float32)
+    value, distance = slab[:, 0], slab[:, 1]
+    # So that a constant leaves no rounding error to standardise.
+    rows -= rows[:, :1].copy()
+    _standardise(rows, least_sd=0)
+    value[:] = rows
+    np.abs(value, out=distance).clip(0, 3, out=distance)
+    _standardise(distance, least_sd=1e-5)
+    return slab
+
+
+def _standardise(rows: np.ndarray, least_sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """In place; gives each row's mean and 1 / sd. A constant or non-finite row becomes zeros."""
+    count = rows.shape[1]
+    centre = rows.sum(1, keepdims=True) / count
+    rows -= centre
+    # For the usual few rows, Python's arithmetic is quicker than NumPy's.
+    sds = [math.sqrt(total / count) for total in np.einsum("ij,ij->i", rows, rows).tolist()]
+    weights = [1 / sd if least_sd < sd < math.inf else 0 for sd in sds]
+    weight = np.array(weights, rows.dtype)
+    rows *= weight[:, None]
+    if 0 in weights:
+        rows[weight == 0] = 0
+    return centre, weight
 
 
 @np.errstate(all="ignore")
 def measure(values: np.ndarray, *, echo: bool) -> Signs:
     """From ``(snapshot, scalar, chain)`` values with at least 2 snapshots."""
-    slabs = [_measure_slab(slab, echo) for slab in features(values)]
-    return Signs(*(np.concatenate(arrays) for arrays in zip(*slabs, strict=True)))
+    slabs = [_measure_slab(slab, echo) for slab in _feature_slabs(values)]
+    return Signs(*np.concatenate(slabs, axis=1))
 
 
-def _measure_slab(slab: np.ndarray, echo: bool) -> Signs:
-    length, chains = slab.shape[0], slab.shape[-1]
+def _measure_slab(slab: np.ndarray, echo: bool) -> np.ndarray:
+    """The fields of ``Signs``, stacked."""
+    length, chains = slab.shape[2:]
     memory = _variance_of_means(slab, min(batches_each(chains), length))
-    change = slab[length // 2 :].mean(0) - slab[: max(length // 4, 1)].mean(0)
-    shift = change.mean(-1)
-    score = np.zeros_like(shift)
+    split = _variance_of_means(slab, 2)
+    early, late = slab[:, :, : max(length // 4, 1)], slab[:, :, length // 2 :]
+    change = _mean_over_time(late) - _mean_over_time(early)
+    shift = change.sum(-1) / chains
+    score = lingering = np.zeros(shift.shape, shift.dtype)
     if chains >= _LEAST_CHAINS_FOR_DRIFT:
-        score = shift / np.maximum(change.std(-1, ddof=1) / math.sqrt(chains), 1e-6)
-    lingering = _echo(slab, memory) if echo else np.zeros_like(shift)
-    ripple = chains * slab.mean(-1).var(0)
-    return Signs(memory, _variance_of_means(slab, 2), shift, score, lingering, ripple)
+        score = shift / np.maximum(np.sqrt(_variance(change, ddof=1) / chains), 1e-6)
+    if echo:
+        lingering = _echo(slab, memory)
+    ripple = _variance(np.einsum("ifsc->ifs", slab), ddof=0) / chains
+    return np.array([memory, split, shift, score, lingering, ripple])
+
+
+def _mean_over_time(slab: np.ndarray) -> np.ndarray:
+    # einsum is quicker than ``mean`` on short rows, and unlike a matrix product wakes no threads.
+    return np.einsum("ifsc->ifc", slab) / slab.shape[2]
+
+
+def _variance(values: np.ndarray, ddof: int) -> np.ndarray:
+    """Along the last axis, without the overhead of ``var``."""
+    centred = values - values.sum(-1, keepdims=True) / values.shape[-1]
+    return np.vecdot(centred, centred) / (values.shape[-1] - ddof)
 
 
 def _variance_of_means(slab: np.ndarray, batches: int) -> np.ndarray:
-    length = len(slab) // batches
-    means = slab[len(slab) - length * batches :].reshape(batches, length, *slab.shape[1:]).mean(1)
-    return np.asarray(means.var((0, 3), ddof=1))
+    scalars, _, length, chains = slab.shape
+    each, unused = divmod(length, batches)
+    batched = slab[:, :, unused:].reshape(scalars, 2, batches, each, chains)
+    sums = np.einsum("ifbsc->ifbc", batched).reshape(scalars, 2, -1)
+    if unused:  # Otherwise the features are centred already.
+        sums -= sums.mean(-1, keepdims=True)
+    return np.vecdot(sums, sums) / (each**2 * (batches * chains - 1))
 
 
 def _echo(slab: np.ndarray, memory: np.ndarray) -> np.ndarray:
     """Finds cycles, and slow parts of the variance too small to show in batch means."""
-    length, batches = len(slab), batches_each(slab.shape[-1])
-    slab = slab[..., :: math.ceil(slab.shape[-1] / _MOST_CHAINS_FOR_ECHO)]
-    chains, span = slab.shape[-1], max(length // 4, 1)
-    lags = range(length // 2, min(length // 2 + 32, length - span + 1))
-    products = [np.einsum("sifc,sifc->if", slab[:span], slab[lag : lag + span]) for lag in lags]
-    time = np.clip(memory * length / batches, 1, span)
-    return np.asarray(
-        np.abs(products).max(0) / (span * chains) - 4 * np.sqrt(time / (span * chains))
-    )
+    batches = batches_each(slab.shape[-1])
+    slab = np.ascontiguousarray(slab[..., :: math.ceil(slab.shape[-1] / _MOST_CHAINS_FOR_ECHO)])
+    scalars, _, length, chains = slab.shape
+    span = max(length // 4, 1)
+    # Row t is a view of the span of snapshots that begins at t.
+    shape = scalars, 2, length - span + 1, span * chains
+    spans = np.ndarray(shape, slab.dtype, slab, strides=(*slab.strides[:3], slab.itemsize))
+    products = np.vecdot(spans[:, :, :1], spans[:, :, length // 2 : length // 2 + _MOST_LAGS])
+    time = (memory * (length / batches)).clip(1, span)
+    return abs(products).max(-1) / (span * chains) - 4 * np.sqrt(time / (span * chains))
 
 
 def score_limit(chains: int, tests: int, alpha: float) -> float:
@@ -118,30 +164,36 @@ def widest_coordinate(values: np.ndarray) -> np.ndarray:
     Modes can overlap in every scalar and still lie far apart along a diagonal. Each half of the
     chains is measured along the direction found in the other, or noise would pass for a signal.
     """
-    early = values[:: max(len(values) // 8, 1), :, :1024].astype(np.float64)
-    centre, spread = early.mean((0, 2))[:, None], early.std((0, 2))[:, None]
-    weight = np.where((spread > 0) & (spread < np.inf), 1 / spread, 0)
-    early = np.nan_to_num((early - centre) * weight)
-    directions = [_principal(early[..., half::2]) for half in (1, 0)]
-    directions[1] *= np.copysign(1, directions[0] @ directions[1])
-    result = np.empty((len(values), 1, values.shape[2]), values.dtype)
-    for half, direction in enumerate(directions):
-        for row, snapshot in zip(result, values, strict=True):
-            row[0, half::2] = direction * weight[:, 0] @ (snapshot[:, half::2] - centre)
+    length, scalars, chains = values.shape
+    early = values[:: max(length // 8, 1), :, :1024].swapaxes(0, 1).astype(np.float64, order="C")
+    centre, weight = _standardise(early.reshape(scalars, -1), least_sd=0)
+    directions = np.array([_principal(early[..., half::2].reshape(scalars, -1)) for half in (1, 0)])
+    directions[1] *= math.copysign(1, directions[0] @ directions[1])
+    directions *= weight
+    result = np.empty((length, 1, chains), values.dtype)
+    step = max(_CACHED_VALUES // (scalars * chains), 1)
+    for start in range(0, length, step):
+        for half, direction in enumerate(directions):
+            centred = values[start : start + step, :, half::2].astype(np.float64)
+            centred -= centre
+            result[start : start + step, 0, half::2] = direction @ centred
     return result
 
 
-def _principal(values: np.ndarray) -> np.ndarray:
-    rows = values.transpose(0, 2, 1).reshape(-1, values.shape[1])
-    direction = rows[np.argmax(np.einsum("ij,ij->i", rows, rows))]
+def _principal(points: np.ndarray) -> np.ndarray:
+    """Power iteration on standardised ``(scalar, point)`` values, which cannot overflow."""
+    points = np.ascontiguousarray(points)
+    direction = points[:, np.einsum("ij,ij->j", points, points).argmax()]
     for _ in range(8):
-        direction = rows.T @ (rows @ direction)
-        direction /= max(np.linalg.norm(direction), 1e-300)
-    return np.asarray(direction)
+        direction = points.dot(direction.dot(points))
+    return direction / max(math.sqrt(direction @ direction), 1e-300)
 
 
 def frozen_chains(values: np.ndarray, expected_moves: float = 0.0) -> np.ndarray:
     """The chains that never moved, if the others moved so often that chance cannot explain it."""
+    # Nearly always every chain ends away from where it began, and the rest need not be read.
+    if (values[:1] != values[-1:]).any((0, 1)).all():
+        return np.zeros(0, int)
     moved = (values[1:] != values[:-1]).any(1)
     share = min(float(moved.mean()), 1 - 1e-9) if moved.size else 0.0
     expected_moves = max(expected_moves, -math.log1p(-share) * len(moved))
