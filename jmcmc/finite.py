@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jmcmc.errors import some
 from jmcmc.kernels.transition import Transition
+from jmcmc.model.arrays import Array
 
 __all__ = ["FiniteChain"]
 
@@ -129,7 +129,7 @@ class FiniteChain:
             now = time
         return laws[np.searchsorted(distinct, times)]
 
-    def tv(self, start: ArrayLike, t: ArrayLike) -> Any:
+    def tv(self, start: ArrayLike, t: ArrayLike) -> float | np.ndarray:
         """Total variation (half the L1 distance) from the stationary law, shaped like `t`."""
         distance = self._distance(self.marginal(start, t))
         return distance if distance.ndim else float(distance)
@@ -166,7 +166,7 @@ class FiniteChain:
                 laws, last_unmixed = later, last_unmixed + 2**exponent
         return last_unmixed + 1
 
-    def asymptotic_variance(self, f: ArrayLike | Callable[[int], Any]) -> float:
+    def asymptotic_variance(self, f: ArrayLike | Callable[[int], float]) -> float:
         """The limit of S times the variance of the mean of `f` over S steps.
 
         `f` is a value for each state, or a function of the state's index.
@@ -196,7 +196,7 @@ class FiniteChain:
         cumulative = np.cumsum(self.matrix, axis=1)
         cumulative /= cumulative[:, -1:]
 
-        def step(position: jax.Array, key: jax.Array) -> jax.Array:
+        def step(position: Array, key: Array) -> jax.Array:
             state = jnp.asarray(position)
             if state.shape or not jnp.issubdtype(state.dtype, jnp.integer):
                 raise TypeError(
@@ -226,7 +226,7 @@ class FiniteChain:
     def _distance(self, laws: np.ndarray) -> np.ndarray:
         return 0.5 * np.abs(laws - self.stationary).sum(axis=-1)
 
-    def _law(self, start: Any) -> np.ndarray:
+    def _law(self, start: ArrayLike) -> np.ndarray:
         size = len(self.matrix)
         if np.ndim(start) == 0:
             state = np.asarray(start).item()
@@ -241,7 +241,7 @@ class FiniteChain:
         return law / law.sum()
 
 
-def _stochastic(name: str, matrix: Any) -> np.ndarray:
+def _stochastic(name: str, matrix: ArrayLike) -> np.ndarray:
     try:
         rows = np.array(matrix, dtype=float)
     except (TypeError, ValueError) as error:
@@ -264,7 +264,7 @@ def _stochastic(name: str, matrix: Any) -> np.ndarray:
     return rows / sums[:, None]
 
 
-def _weights(name: str, weights: Any, size: int) -> np.ndarray:
+def _weights(name: str, weights: ArrayLike, size: int) -> np.ndarray:
     mass = np.asarray(weights, dtype=float)
     if mass.shape != (size,):
         raise ValueError(f"{name} must have a value for each of {size} states; got {mass.shape}.")

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.typing import ArrayLike
 
 from jmcmc.errors import whole_number
@@ -42,11 +43,11 @@ class Target:
     [0.0, -2.0]
     """
 
-    logdensity: Callable[[Any], jax.Array]
+    logdensity: Callable[[ArrayLike], jax.Array]
     draw: Callable[[jax.Array], jax.Array]
-    start: Any
-    mean: Any
-    covariance: Any
+    start: float | np.ndarray
+    mean: float | np.ndarray | None
+    covariance: float | np.ndarray | None
 
 
 def normal(dimension: int = 1) -> Target:
@@ -57,15 +58,13 @@ def normal(dimension: int = 1) -> Target:
     def logdensity(position: ArrayLike) -> jax.Array:
         return -0.5 * jnp.sum(_shaped(position, shape) ** 2)
 
-    def draw(key: jax.Array) -> jax.Array:
-        return jax.random.normal(key, shape)
-
+    draw = partial(jax.random.normal, shape=shape)
     if dimension == 1:
         return Target(logdensity, draw, 0.0, 0.0, 1.0)
     return Target(logdensity, draw, np.zeros(shape), np.zeros(shape), np.eye(dimension))
 
 
-def gaussian(mean: Any, covariance: Any) -> Target:
+def gaussian(mean: npt.ArrayLike, covariance: npt.ArrayLike) -> Target:
     """A normal with a mean vector and covariance matrix, or a scalar mean and variance.
 
     >>> float(gaussian(1.0, 4.0).logdensity(3.0))
@@ -144,10 +143,7 @@ def cauchy() -> Target:
     def logdensity(position: ArrayLike) -> jax.Array:
         return -jnp.log1p(_shaped(position, ()) ** 2)
 
-    def draw(key: jax.Array) -> jax.Array:
-        return jax.random.cauchy(key)
-
-    return Target(logdensity, draw, 0.0, None, None)
+    return Target(logdensity, jax.random.cauchy, 0.0, None, None)
 
 
 def gamma(shape: float = 3) -> Target:
@@ -159,10 +155,7 @@ def gamma(shape: float = 3) -> Target:
         inside = jnp.where(x > 0, x, 1)  # keeps the gradient finite outside the support
         return jnp.where(x > 0, (shape - 1) * jnp.log(inside) - inside, -jnp.inf)
 
-    def draw(key: jax.Array) -> jax.Array:
-        return jax.random.gamma(key, shape)
-
-    return Target(logdensity, draw, 1.0, shape, shape)
+    return Target(logdensity, partial(jax.random.gamma, a=shape), 1.0, shape, shape)
 
 
 def ramp(size: int = 30) -> Target:
@@ -242,7 +235,7 @@ def _shaped(position: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
-def _number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def _number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number; got {value!r}.")
     if not low < float(value) < high:

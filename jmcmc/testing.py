@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmcmc.errors import SamplingWarning, some, whole_number
+from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.names import named_leaves, scalar_names
 from jmcmc.tracing.settings import host_settings
 
@@ -25,11 +26,11 @@ _QUANTILES = np.concatenate([[0.002, 0.01], np.arange(1, 32) / 32, [0.99, 0.998]
 @host_settings()
 def check_invariance(
     kernel: Any,
-    logdensity: Callable[..., Any],
-    exact_draw: Callable[[jax.Array], Any],
+    logdensity: Callable[..., Array],
+    exact_draw: Callable[[jax.Array], PyTree],
     *,
-    constraints: Any = None,
-    data: Any = None,
+    constraints: PyTree = None,
+    data: PyTree = None,
     steps: int = 10,
     chains: int = 8192,
     seed: int = 0,
@@ -108,12 +109,14 @@ def _judge(simulate: Callable[[int], "_Batch"], steps: int) -> None:
 
 
 class _Stepper(NamedTuple):
-    init: Callable[[Any], Any]
-    step: Callable[[Any, jax.Array], Any]
-    position: Callable[[Any], Any]
+    init: Callable[[PyTree], PyTree]
+    step: Callable[[PyTree, jax.Array], PyTree]
+    position: Callable[[PyTree], PyTree]
 
 
-def _stepper(kernel: Any, logdensity: Callable[..., Any], constraints: Any, data: Any) -> _Stepper:
+def _stepper(
+    kernel: Any, logdensity: Callable[..., Array], constraints: PyTree, data: PyTree
+) -> _Stepper:
     if isinstance(kernel, type):
         raise TypeError(f"kernel is a class. Pass an instance: {kernel.__name__}(...).")
     if hasattr(kernel, "bind") and not (callable(kernel) and hasattr(kernel, "init")):
@@ -133,7 +136,7 @@ def _stepper(kernel: Any, logdensity: Callable[..., Any], constraints: Any, data
     return _Stepper(lambda position: position, kernel, lambda position: position)
 
 
-def _position_of(state: Any) -> Any:
+def _position_of(state: Any) -> PyTree:
     if not hasattr(state, "position"):
         raise TypeError(
             f"The state from kernel.init needs a .position; {type(state).__name__} has none."
@@ -142,17 +145,20 @@ def _position_of(state: Any) -> Any:
 
 
 def _program(
-    kernel: _Stepper, logdensity: Callable[..., Any], exact_draw: Callable[..., Any], chains: int
-) -> Callable[..., Any]:
+    kernel: _Stepper,
+    logdensity: Callable[..., Array],
+    exact_draw: Callable[..., PyTree],
+    chains: int,
+) -> Callable[..., PyTree]:
     """Compile one batch: each chain's position and density at the start, after 1 step, and last."""
 
-    def one_chain(key: jax.Array, steps: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    def one_chain(key: jax.Array, steps: jax.Array) -> tuple[PyTree, jax.Array, jax.Array]:
         draw_key, step_key = jax.random.split(key)
         start = exact_draw(draw_key)
         state = kernel.init(start)
         initial = kernel.position(state)
 
-        def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def advance(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             state = kernel.step(carry[0], jax.random.fold_in(step_key, index))
             keep_first = lambda new, old: jnp.where(index == 0, new, old)
             return state, jax.tree.map(keep_first, kernel.position(state), carry[1])
@@ -164,7 +170,7 @@ def _program(
         return path, jax.vmap(logdensity)(path), jnp.stack(jax.tree.leaves(changed)).any()
 
     @jax.jit
-    def batch(key_data: jax.Array, steps: jax.Array) -> Any:
+    def batch(key_data: jax.Array, steps: jax.Array) -> PyTree:
         keys = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"), chains)
         return jax.vmap(one_chain, (0, None))(keys, steps)
 
@@ -178,7 +184,7 @@ class _Batch(NamedTuple):
     moved: bool
 
 
-def _batch(path: Any, density: np.ndarray, moved: np.ndarray) -> _Batch:
+def _batch(path: PyTree, density: np.ndarray, moved: np.ndarray) -> _Batch:
     if np.ndim(density) != 2:
         raise ValueError(
             f"logdensity must return a scalar, not shape {np.shape(density)[2:]}. Sum it."

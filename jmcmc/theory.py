@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jmcmc.diagnostics.ess import autocovariance, ess, mcse
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.random_walk import RandomWalk
+from jmcmc.model.arrays import Array, PyTree
 from jmcmc.results.expectation import Expectation
 from jmcmc.runners.chains import run_chains
 
@@ -42,7 +43,7 @@ class IndependenceBounds:
     rate: float
     acceptance: float
 
-    def tv(self, t: ArrayLike) -> Any:
+    def tv(self, t: ArrayLike) -> np.ndarray:
         """An upper bound on total variation after `t` steps, from any start."""
         if np.any(np.asarray(t) < 0):
             raise ValueError(f"t counts steps and cannot be negative; got {t!r}.")
@@ -75,7 +76,7 @@ def independence_bounds(m: float) -> IndependenceBounds:
 class WeightedDraws:
     """`draws` from a proposal, with a leading draw axis, and their `weights`, which sum to 1."""
 
-    draws: Any
+    draws: PyTree
     weights: np.ndarray
 
     @property
@@ -83,12 +84,12 @@ class WeightedDraws:
         """Kish's effective sample size, `1 / sum(weights**2)`."""
         return float(1 / np.sum(self.weights**2))
 
-    def expectation(self, f: Callable[[Any], Any]) -> Expectation:
+    def expectation(self, f: Callable[[PyTree], PyTree]) -> Expectation:
         """The weighted mean of `f(position)`, with its delta-method error and its own ESS."""
         inside = self.weights > 0  # f need not be defined outside the target's support
         weights = self.weights[inside]
 
-        def estimate(result: np.ndarray) -> tuple[Any, Any, Any]:
+        def estimate(result: np.ndarray) -> tuple[np.ndarray, ...]:
             values = np.moveaxis(result[inside].astype(float), 0, -1)
             mean = values @ weights
             squares = (values - mean[..., None]) ** 2
@@ -104,13 +105,13 @@ class WeightedDraws:
 
 
 def importance_sampling(
-    logdensity: Callable[..., Any],
-    draw: Callable[[jax.Array], Any],
-    log_q: Callable[[Any], Any],
+    logdensity: Callable[..., Array],
+    draw: Callable[[jax.Array], PyTree],
+    log_q: Callable[[PyTree], Array],
     *,
     draws: int = 10_000,
     seed: int = 0,
-    data: Any = None,
+    data: PyTree = None,
 ) -> WeightedDraws:
     """Self-normalised importance sampling, from the proposal that `Independence` takes.
 
@@ -125,7 +126,7 @@ def importance_sampling(
     draws = whole_number("draws", draws, _LEAST_DRAWS)
     arguments = () if data is None else (jax.device_put(data),)
 
-    def weigh(key: jax.Array) -> tuple[Any, Any, Any]:
+    def weigh(key: jax.Array) -> tuple[PyTree, Array, Array]:
         position = draw(key)
         return position, logdensity(position, *arguments), log_q(position)
 
@@ -199,7 +200,7 @@ def autocorrelation(draws: ArrayLike, lags: int | None = None) -> np.ndarray:
         return np.moveaxis(pooled / pooled[..., :1], -1, 0)
 
 
-def autocorrelation_time(draws: ArrayLike) -> Any:
+def autocorrelation_time(draws: ArrayLike) -> np.ndarray:
     """Draws for each effective draw: 1 + 2 x the sum of autocorrelations. Infinite if stuck.
 
     `draws` is one series, or `(chain, draw, ...)`.
@@ -209,7 +210,7 @@ def autocorrelation_time(draws: ArrayLike) -> Any:
         return np.divide(math.prod(chains.shape[:2]), ess(chains))
 
 
-def asymptotic_variance(draws: ArrayLike) -> Any:
+def asymptotic_variance(draws: ArrayLike) -> np.ndarray:
     """S times the variance of the mean of S draws: the variance times the autocorrelation time.
 
     `draws` is one series, or `(chain, draw, ...)`. NaN if stuck.
@@ -219,16 +220,16 @@ def asymptotic_variance(draws: ArrayLike) -> Any:
 
 
 def step_size_sweep(
-    logdensity: Callable[..., Any],
-    init: Any,
+    logdensity: Callable[..., Array],
+    init: PyTree,
     scales: ArrayLike,
     *,
     chains: int = 16,
     draws: int = 2000,
     burn_in: int = 500,
     seed: int = 0,
-    data: Any = None,
-    constraints: Any = None,
+    data: PyTree = None,
+    constraints: PyTree = None,
 ) -> "pd.DataFrame":
     """Run `RandomWalk(scale)` from `init` at every scale, all as one batch.
 
@@ -244,10 +245,10 @@ def step_size_sweep(
     draws = whole_number("draws", draws, _LEAST_DRAWS)
     data = jax.device_put(data)
 
-    def bound(scale: Any) -> Any:
+    def bound(scale: float | jax.Array) -> Any:
         return RandomWalk(scale=scale).bind(logdensity, data=data, constraints=constraints)
 
-    def run(scale: jax.Array, key: jax.Array) -> tuple[Any, jax.Array]:
+    def run(scale: jax.Array, key: jax.Array) -> tuple[PyTree, jax.Array]:
         kernel = bound(scale)
         states = jax.vmap(lambda: kernel.init(init), axis_size=chains)()
         _, kept = run_chains(kernel, states, key, draws=draws, burn_in=burn_in)
@@ -284,7 +285,7 @@ def _as_chains(draws: ArrayLike) -> np.ndarray:
     return chains
 
 
-def _key(seed: Any) -> jax.Array:
+def _key(seed: int | jax.Array) -> jax.Array:
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
     return jax.random.key(whole_number("seed", seed, 0))

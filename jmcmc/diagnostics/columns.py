@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 SLAB_VALUES = 2**20
 
 
-def as_draws(draws: Any) -> np.ndarray:
+def as_draws(draws: ArrayLike) -> np.ndarray:
     """Check for real numbers with chain and draw axes, without copying an array."""
     array = np.asarray(draws)
     if not np.can_cast(array.dtype, np.float64, "same_kind"):
@@ -24,10 +24,12 @@ def as_draws(draws: Any) -> np.ndarray:
 
 def slabs(draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield float64 copies shaped ``(scalar, chain, draw)``, each with its range of scalars."""
+    if not draws.size:
+        return
     if draws.ndim == 2:
         draws = draws[..., None]
     size = math.prod(draws.shape[2:])
-    width = max(1, SLAB_VALUES // max(1, draws.shape[0] * draws.shape[1]))
+    width = max(1, SLAB_VALUES // (draws.shape[0] * draws.shape[1]))
     scalars_first = np.moveaxis(draws, (0, 1), (-2, -1))
     for start in range(0, size, width):
         stop = min(start + width, size)
@@ -36,16 +38,15 @@ def slabs(draws: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         yield slice(start, stop), np.ascontiguousarray(scalars_first[index], dtype=np.float64)
 
 
-def per_scalar(statistic: Callable[[np.ndarray], np.ndarray], draws: Any) -> Any:
+@np.errstate(all="ignore")
+def per_scalar(statistic: Callable[[np.ndarray], np.ndarray], draws: ArrayLike) -> np.ndarray:
     """Evaluate ``statistic`` on slabs. Scalars with no draws, or a non-finite one, get NaN."""
     array = as_draws(draws)
     result = np.full(math.prod(array.shape[2:]), np.nan)
-    if array.size:
-        with np.errstate(all="ignore"):
-            for scalars, slab in slabs(array):
-                finite = np.isfinite(slab).all(axis=(1, 2))
-                if finite.any():
-                    result[scalars][finite] = statistic(slab if finite.all() else slab[finite])
+    for scalars, slab in slabs(array):
+        finite = np.isfinite(slab).all(axis=(1, 2))
+        if finite.any():
+            result[scalars][finite] = statistic(slab if finite.all() else slab[finite])
     return result.reshape(array.shape[2:])[()]
 
 

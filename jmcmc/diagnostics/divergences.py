@@ -40,7 +40,7 @@ def gathering(failures: np.ndarray, diverged: np.ndarray, draws: np.ndarray) -> 
 
 def _tail_masses(ordered: np.ndarray, values: np.ndarray, is_upper: bool) -> np.ndarray:
     below = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / 2
-    return np.asarray(((len(ordered) - below if is_upper else below) + 1) / (len(ordered) + 2))
+    return ((len(ordered) - below if is_upper else below) + 1) / (len(ordered) + 2)
 
 
 def _log_p(uniforms: np.ndarray) -> float:

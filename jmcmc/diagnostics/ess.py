@@ -1,11 +1,9 @@
-"""Effective sample size, Monte Carlo error and autocorrelation."""
-
-from typing import Any
+"""Effective sample size, Monte Carlo error and autocovariance."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmcmc.diagnostics.columns import per_scalar, split_chains, variance
-from jmcmc.errors import whole_number
 
 # Half-chains much shorter than 8 leave Geyer's sum no lags to add.
 _LEAST_DRAWS_FOR_LAGS = 16
@@ -15,7 +13,7 @@ _VERY_MANY_CHAINS = 1024
 _DRIFT_OVER_NOISE = 4**2
 
 
-def ess(draws: Any) -> Any:
+def ess(draws: ArrayLike) -> np.ndarray:
     """The effective sample size of the mean, for each scalar of ``(chain, draw, ...)`` draws.
 
     Long chains use Geyer's initial monotone sequence, as ``arviz.ess(method="mean")`` does. Many
@@ -33,7 +31,7 @@ def ess(draws: Any) -> Any:
     return per_scalar(slab_ess, draws)
 
 
-def mcse(draws: Any) -> Any:
+def mcse(draws: ArrayLike) -> np.ndarray:
     """The Monte Carlo standard error of the mean, ``sd / sqrt(ess)``; NaN where the ESS is 0.
 
     >>> float(mcse(np.array([[1.0], [3.0]])))
@@ -46,7 +44,7 @@ def mcse(draws: Any) -> Any:
     return per_scalar(slab_mcse, draws)
 
 
-def batch_mcse(means: Any) -> Any:
+def batch_mcse(means: np.ndarray) -> np.ndarray:
     """The standard error of the mean, from ``(chain, batch, ...)`` means of equal batches.
 
     Batches may still be correlated, so they are treated as draws. Geyer's sum over so few lags
@@ -57,10 +55,9 @@ def batch_mcse(means: Any) -> Any:
         drift = shared_drift(slab)
         return np.where(drift > 0, np.sqrt((variance(slab.mean(axis=2)) + drift) / len(means)), 0)
 
-    error = mcse(means)
-    return (
-        np.maximum(error, per_scalar(of_drift, means)) if len(means) >= _SEVERAL_CHAINS else error
-    )
+    if len(means) < _SEVERAL_CHAINS:
+        return mcse(means)
+    return np.maximum(mcse(means), per_scalar(of_drift, means))
 
 
 def standard_error(sd: np.ndarray, effective: np.ndarray) -> np.ndarray:
@@ -159,37 +156,3 @@ def autocovariance(values: np.ndarray) -> np.ndarray:
     centred -= centred.mean(axis=-1, keepdims=True)
     spectrum = fft.rfft(centred, padded)
     return fft.irfft(spectrum.real**2 + spectrum.imag**2, padded)[..., :length] / length
-
-
-def as_series(series: Any, least: int) -> np.ndarray:
-    """Check for an array with time on its first axis and at least ``least`` values along it."""
-    array = np.asarray(series, dtype=np.float64)
-    if array.ndim == 0 or len(array) < least:
-        raise ValueError(
-            f"series needs at least {least} values along its first axis; got shape {array.shape}."
-        )
-    return array
-
-
-def autocorrelation(series: Any, lags: int) -> np.ndarray:
-    """The autocorrelation of an ``(n, ...)`` series at lags 0 to ``lags``; NaN if it is constant.
-
-    >>> autocorrelation([1.0, -1.0, 1.0, -1.0], 2).round(2).tolist()
-    [1.0, -0.75, 0.5]
-    """
-    lags = whole_number("lags", lags, 0)
-    array = as_series(series, max(2, lags + 1))
-    with np.errstate(all="ignore"):
-        covariance = autocovariance(np.moveaxis(array, 0, -1))
-        return np.moveaxis(covariance[..., : lags + 1] / covariance[..., :1], -1, 0)
-
-
-def autocorrelation_time(series: Any) -> Any:
-    """Draws for each effective draw of an ``(n, ...)`` series; infinite if it is constant.
-
-    >>> float(autocorrelation_time(np.ones(100)))
-    inf
-    """
-    array = as_series(series, _LEAST_DRAWS_FOR_LAGS)
-    with np.errstate(divide="ignore"):
-        return len(array) / ess(array[None])

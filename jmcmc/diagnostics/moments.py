@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmcmc.diagnostics.columns import SLAB_VALUES, variance
 from jmcmc.diagnostics.ess import batch_mcse, largest_ess, shared_drift, standard_error
@@ -53,7 +53,7 @@ class Moments:
         return cls(parts[0].seen, np.concatenate(means), np.concatenate(squares))
 
     @np.errstate(all="ignore")
-    def update(self, chunk: Any) -> "Moments":
+    def update(self, chunk: ArrayLike) -> "Moments":
         """Add a ``(chain, draw, size)`` chunk of any real type."""
         chunk = np.asarray(chunk)
         chains, batches, size = self.batch_means.shape

@@ -1,18 +1,20 @@
 """R-hat for long chains, and nested R-hat for many short ones."""
 
+import math
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmcmc.diagnostics.columns import as_draws, per_scalar, slabs, split_chains, variance
 from jmcmc.errors import some, whole_number
+from jmcmc.model.arrays import PyTree
 
 LEAST_DRAWS = 4
 
 
-def rhat(draws: Any) -> Any:
+def rhat(draws: ArrayLike) -> np.ndarray:
     """Rank-normalised split R-hat, the larger of its bulk and folded forms, for each scalar.
 
     It is infinite for chains frozen at different values. It is NaN with fewer than 4 draws a
@@ -38,7 +40,7 @@ def _gelman_rubin(slab: np.ndarray) -> np.ndarray:
     return np.sqrt(1 - 1 / length + variance(slab.mean(axis=2)) / variance(slab).mean(axis=1))
 
 
-def rank_normalise(draws: Any) -> np.ndarray:
+def rank_normalise(draws: ArrayLike) -> np.ndarray:
     """Replace each scalar's draws by the normal quantiles of their ranks over all chains.
 
     Ties share their mean rank, and a scalar with a NaN draw is NaN throughout.
@@ -47,14 +49,12 @@ def rank_normalise(draws: Any) -> np.ndarray:
     [[0.0, 0.87, -0.87]]
     """
     array = as_draws(draws)
-    scores = np.empty(array.shape)
-    if array.size:
-        flat = scores.reshape(*array.shape[:2], -1)
-        for scalars, slab in slabs(array):
-            ranked = _normal_scores(slab)
-            ranked[np.isnan(slab).any(axis=(1, 2))] = np.nan
-            flat[:, :, scalars] = np.moveaxis(ranked, 0, -1)
-    return scores
+    scores = np.empty((*array.shape[:2], math.prod(array.shape[2:])))
+    for scalars, slab in slabs(array):
+        ranked = _normal_scores(slab)
+        ranked[np.isnan(slab).any(axis=(1, 2))] = np.nan
+        scores[:, :, scalars] = np.moveaxis(ranked, 0, -1)
+    return scores.reshape(array.shape)
 
 
 def _normal_scores(slab: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ def _normal_scores(slab: np.ndarray) -> np.ndarray:
     return scores.reshape(slab.shape)
 
 
-def nested_rhat(draws: Any, superchain_ids: Iterable[Hashable]) -> Any:
+def nested_rhat(draws: PyTree, superchain_ids: Iterable[Hashable]) -> PyTree:
     """Nested R-hat (Margossian et al. 2024), which works from one draw a chain.
 
     ``draws`` is a ``(chain, draw, ...)`` array, or a pytree of them such as ``run.draws``; the
@@ -88,7 +88,7 @@ def nested_rhat(draws: Any, superchain_ids: Iterable[Hashable]) -> Any:
     """
     members = _members(superchain_ids)
 
-    def of_array(leaf: Any) -> Any:
+    def of_array(leaf: ArrayLike) -> np.ndarray:
         array = as_draws(leaf)
         if len(array) != members.size:
             raise ValueError(
@@ -112,12 +112,12 @@ def grouped_rhat(grouped: np.ndarray) -> np.ndarray:
     return np.sqrt(1 + variance(chain_means.mean(axis=2)) / within.mean(axis=1))
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: PyTree) -> bool:
     """Tell a nested list that spells one array from a list of ``(chain, draw)`` arrays."""
     return isinstance(node, list) and all(np.ndim(leaf) < 2 for leaf in jax.tree.leaves(node))
 
 
-def _members(superchain_ids: Any) -> np.ndarray:
+def _members(superchain_ids: Iterable[Hashable]) -> np.ndarray:
     """The chains' indices, shaped ``(superchain, chain)``."""
     groups: dict[Hashable, list[int]] = {}
     labels = superchain_ids.tolist() if hasattr(superchain_ids, "tolist") else superchain_ids

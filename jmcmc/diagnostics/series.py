@@ -1,17 +1,16 @@
 """Classical burn-in statistics. Each takes an ``(n, ...)`` series and treats its columns apart."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jmcmc.diagnostics.ess import as_series, autocovariance
+from jmcmc.diagnostics.ess import autocovariance
 from jmcmc.errors import whole_number
 
 _MOST_STARTS = 100
 
 
 @np.errstate(all="ignore")
-def geweke_z(series: Any, first: float = 0.1, last: float = 0.5) -> Any:
+def geweke_z(series: ArrayLike, first: float = 0.1, last: float = 0.5) -> np.ndarray:
     """Geweke's z score for equal means in the ``first`` and ``last`` fractions of the series.
 
     It is NaN for a constant or non-finite series, so test it as ``abs(z) < limit``.
@@ -24,7 +23,7 @@ def geweke_z(series: Any, first: float = 0.1, last: float = 0.5) -> Any:
             f"first and last must be positive fractions with a sum of at most 1; "
             f"got {first!r} and {last!r}."
         )
-    values = np.moveaxis(as_series(series, int(np.ceil(2 / min(first, last)))), 0, -1)
+    values = np.moveaxis(_as_series(series, int(np.ceil(2 / min(first, last)))), 0, -1)
     values = values - values[..., -1:]
     length = values.shape[-1]
     early = values[..., : max(2, int(first * length))]
@@ -56,9 +55,9 @@ def _variance_of_mean(values: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def mser(series: Any, batch: int = 5) -> np.ndarray:
+def mser(series: ArrayLike, batch: int = 5) -> np.ndarray:
     """The marginal standard error statistic after dropping 0, 1, ... up to half of the batches."""
-    values = as_series(series, 2 * whole_number("batch", batch, 1))
+    values = _as_series(series, 2 * whole_number("batch", batch, 1))
     batches = len(values) // batch
     means = values[: batches * batch].reshape(batches, batch, *values.shape[1:]).mean(axis=1)
     # Summed from the end and about the last value, a huge transient cannot swamp the rest.
@@ -68,7 +67,7 @@ def mser(series: Any, batch: int = 5) -> np.ndarray:
     return np.moveaxis(squares / kept**2, -1, 0)[::-1][: batches // 2 + 1]
 
 
-def mser_cut(series: Any, batch: int = 5) -> Any:
+def mser_cut(series: ArrayLike, batch: int = 5) -> np.ndarray:
     """The number of leading values to drop by the MSER rule, searched over the first half.
 
     The largest answer, ``batch * (n // batch // 2)``, means that the series is too short. It is
@@ -84,7 +83,7 @@ def mser_cut(series: Any, batch: int = 5) -> Any:
 
 
 @np.errstate(all="ignore")
-def max_ess_cut(series: Any) -> Any:
+def max_ess_cut(series: ArrayLike) -> np.ndarray:
     """The number of leading values to drop so that the rest has the largest ESS (Chodera 2016).
 
     About 100 evenly spaced cuts are tried, and as many again spaced geometrically from the start.
@@ -94,7 +93,7 @@ def max_ess_cut(series: Any) -> Any:
     >>> int(max_ess_cut(np.r_[np.full(10, 50.0), np.tile([1.0, -1.0], 45)]))
     9
     """
-    values = np.moveaxis(as_series(series, 4), 0, -1)
+    values = np.moveaxis(_as_series(series, 4), 0, -1)
     latest = values.shape[-1] - 2
     grids = np.linspace(0, latest, _MOST_STARTS), np.geomspace(1, latest, _MOST_STARTS)
     starts = np.unique(np.concatenate(grids).round().astype(int))
@@ -110,3 +109,13 @@ def _chodera_ess(values: np.ndarray) -> np.ndarray:
     kept = np.logical_and.accumulate((weighted > 0) | (np.arange(1, length) <= 3), axis=-1)
     inefficiency = np.maximum(1, 1 + 2 * weighted.sum(axis=-1, where=kept))
     return np.nan_to_num(np.where(covariance[..., 0] == 0, 1, (length + 1) / inefficiency))
+
+
+def _as_series(series: ArrayLike, least: int) -> np.ndarray:
+    """Check for an array with time on its first axis and at least ``least`` values along it."""
+    array = np.asarray(series, dtype=np.float64)
+    if array.ndim == 0 or len(array) < least:
+        raise ValueError(
+            f"series needs at least {least} values along its first axis; got shape {array.shape}."
+        )
+    return array

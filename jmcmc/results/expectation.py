@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmcmc.diagnostics.columns import SLAB_VALUES
 from jmcmc.diagnostics.ess import ess, mcse
+from jmcmc.model.arrays import PyTree
 from jmcmc.results.values import require_numbers
 from jmcmc.tracing.settings import host_settings, users_promotion
 from jmcmc.tracing.traced import trace
@@ -28,12 +30,12 @@ class Expectation:
     describe its real part, and their imaginary parts its imaginary part.
     """
 
-    value: Any
-    mcse: Any
-    ess: Any
+    value: PyTree
+    mcse: PyTree
+    ess: PyTree
 
 
-def expectation(f: Callable[[Any], Any], draws: Any) -> Expectation:
+def expectation(f: Callable[[PyTree], PyTree], draws: PyTree) -> Expectation:
     """Average ``f`` over a pytree of ``(chain, draw, ...)`` arrays."""
     if not callable(f):
         raise TypeError(f"f must be a function of one position, such as lambda x: x**2; got {f!r}.")
@@ -47,15 +49,13 @@ def expectation(f: Callable[[Any], Any], draws: Any) -> Expectation:
             "place of `if`, and & or | in place of `and` or `or`."
         ) from error
 
-    def over_leaves(statistic: Callable[[np.ndarray], Any]) -> Any:
-        return jax.tree.map(lambda leaf: _by_parts(statistic, leaf), values)
-
     if not jax.tree.leaves(values):
         raise TypeError("f returned no value. It must return a number or an array.")
-    return Expectation(over_leaves(_mean), over_leaves(mcse), over_leaves(ess))
+    statistics = (partial(_by_parts, statistic) for statistic in (_mean, mcse, ess))
+    return Expectation(*(jax.tree.map(statistic, values) for statistic in statistics))
 
 
-def _by_parts(statistic: Callable[[np.ndarray], Any], values: np.ndarray) -> Any:
+def _by_parts(statistic: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> ArrayLike:
     if values.dtype.kind == "c":
         # Assigned, since 1j * nan would spoil the real part too.
         result = np.empty(values.shape[2:], complex)
@@ -65,19 +65,19 @@ def _by_parts(statistic: Callable[[np.ndarray], Any], values: np.ndarray) -> Any
     return result if result.ndim else result.item()
 
 
-def _mean(values: np.ndarray) -> Any:
-    with np.errstate(all="ignore"):
-        return values.mean(axis=(0, 1), dtype=np.float64)
+@np.errstate(all="ignore")
+def _mean(values: np.ndarray) -> np.ndarray:
+    return values.mean(axis=(0, 1), dtype=np.float64)
 
 
-def _evaluate(f: Callable[[Any], Any], draws: Any) -> Any:
+def _evaluate(f: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
     leaves = jax.tree.leaves(draws)
     chains, length = leaves[0].shape[:2]
     total = chains * length
-    batch = int(np.clip(SLAB_VALUES // max(1, sum(x[0, 0].size for x in leaves)), 1, total))
-    batch = min(batch, _LARGEST_BATCH)
+    size = max(1, sum(leaf[0, 0].size for leaf in leaves))
+    batch = min(max(1, SLAB_VALUES // size), total, _LARGEST_BATCH)
 
-    def at_one(position: Any) -> Any:
+    def at_one(position: PyTree) -> PyTree:
         with users_promotion():
             results = jax.tree.map(jnp.asarray, f(position))
         for result in jax.tree.leaves(results):

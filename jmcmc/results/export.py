@@ -3,8 +3,9 @@
 import json
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,15 +15,18 @@ from jmcmc._version import __version__
 from jmcmc.diagnostics.columns import SLAB_VALUES
 from jmcmc.diagnostics.rhat import LEAST_DRAWS
 from jmcmc.errors import suggest
+from jmcmc.model.arrays import PyTree
 from jmcmc.model.names import named_leaves
 from jmcmc.results.files import replacing
 from jmcmc.results.labels import as_labels, stored_labels
+from jmcmc.results.record import RunRecord
 from jmcmc.results.values import require_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jmcmc.results.run import Run
+Coords = Mapping[str, Any] | None
+Dims = Mapping[str, Sequence[str]] | None
 
 FORMAT = 1
 # The attribute that keeps a name which netCDF or xarray could not take.
@@ -32,7 +36,7 @@ GROUPING = "chain_grouping"
 _SAMPLE_DIMS = ("chain", "draw")
 
 
-def posterior_arrays(draws: Any, derived: Any) -> dict[str, np.ndarray]:
+def posterior_arrays(draws: PyTree, derived: PyTree) -> dict[str, np.ndarray]:
     """The position's arrays and then the derived ones, by name."""
     sampled, computed = named_leaves(draws), named_leaves(derived)
     for name, array in computed.items():
@@ -46,7 +50,7 @@ def posterior_arrays(draws: Any, derived: Any) -> dict[str, np.ndarray]:
     return sampled | computed
 
 
-def to_arviz(run: "Run", coords: Any, dims: Any) -> Any:
+def to_arviz(run: RunRecord, coords: Coords, dims: Dims) -> Any:
     """The run's groups and attributes as an ArviZ object."""
     return as_container(datasets_of(run, coords, dims), _attributes(run))
 
@@ -66,7 +70,7 @@ def as_container(groups: dict[str, "xr.Dataset"], attributes: dict[str, Any]) ->
     return container(attrs=attributes, **groups)
 
 
-def save(run: "Run", path: str | os.PathLike[str], coords: Any, dims: Any) -> None:
+def save(run: RunRecord, path: str | os.PathLike[str], coords: Coords, dims: Dims) -> None:
     """Write the run's groups to a netCDF file."""
     import h5netcdf
     import xarray as xr
@@ -101,20 +105,15 @@ def _write_variable(group: Any, variable: "xr.DataArray") -> None:
     stored.attrs.update(variable.attrs | ({"dtype": "bool"} if boolean else {}))
     if not values.size:
         return
-    chain_size = values[0].size
-    if chain_size <= SLAB_VALUES:
-        step = SLAB_VALUES // chain_size
-        for start in range(0, len(values), step):
-            stored[start : start + step] = values[start : start + step].astype(dtype)
-        return
-    step = max(1, SLAB_VALUES // values[0, 0].size)
-    for chain in range(len(values)):
-        for start in range(0, values.shape[1], step):
-            stored[chain, start : start + step] = values[chain, start : start + step].astype(dtype)
+    # Several whole chains at a time, or else a part of one.
+    chains, draws = (max(1, SLAB_VALUES // one.size) for one in (values[0], values[0, 0]))
+    for chain, draw in product(range(0, len(values), chains), range(0, values.shape[1], draws)):
+        block = np.s_[chain : chain + chains, draw : draw + draws]
+        stored[block] = values[block].astype(dtype)
 
 
 def datasets_of(
-    run: "Run", coords: Any, dims: Any, *, for_file: bool = False
+    run: RunRecord, coords: Coords, dims: Dims, *, for_file: bool = False
 ) -> dict[str, "xr.Dataset"]:
     """ArviZ's groups, by name. Those for a file have labels that netCDF can hold."""
     posterior = posterior_arrays(run.draws, run.derived)
@@ -144,7 +143,7 @@ def _dataset(
     arrays: dict[str, np.ndarray],
     axes: dict[str, list[str]],
     labels: dict[str, tuple[np.ndarray, dict[str, str]]],
-    run: "Run",
+    run: RunRecord,
 ) -> "xr.Dataset":
     import xarray as xr
 
@@ -179,13 +178,13 @@ def _unused(name: str, taken: set[str]) -> str:
     return name
 
 
-def _mapping(argument: str, value: Any, example: str) -> Mapping[Any, Any]:
+def _mapping(argument: str, value: object, example: str) -> Mapping[Any, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise TypeError(f"{argument} must be a dict such as {example}; got {value!r}.")
     return value or {}
 
 
-def _checked_dims(dims: Any, shapes: dict[str, tuple[int, ...]]) -> dict[str, list[str]]:
+def _checked_dims(dims: Dims, shapes: dict[str, tuple[int, ...]]) -> dict[str, list[str]]:
     axes = {}
     sizes: dict[str, tuple[int, str]] = {}
     for name, given in _mapping("dims", dims, '{"theta": ["school"]}').items():
@@ -216,7 +215,7 @@ def _checked_dims(dims: Any, shapes: dict[str, tuple[int, ...]]) -> dict[str, li
 
 
 def _checked_coords(
-    coords: Any, axes: dict[str, list[str]], shapes: dict[str, tuple[int, ...]]
+    coords: Coords, axes: dict[str, list[str]], shapes: dict[str, tuple[int, ...]]
 ) -> dict[str, np.ndarray]:
     sizes = {
         (axes[name][axis] if name in axes else f"{name}_dim_{axis}"): size
@@ -239,7 +238,7 @@ def _checked_coords(
     return labels
 
 
-def _attributes(run: "Run") -> dict[str, Any]:
+def _attributes(run: RunRecord) -> dict[str, Any]:
     """netCDF has no booleans, None or dicts, so all but plain counts and names is JSON text."""
     as_json = {
         "complete": run.complete,

@@ -3,19 +3,19 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmcmc.diagnostics.columns import as_draws
-from jmcmc.errors import whole_number
 from jmcmc.model.names import named_leaves
 from jmcmc.results.export import posterior_arrays
+from jmcmc.results.record import RunRecord
 from jmcmc.results.values import real_arrays
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jmcmc.results.run import Run
-
+_MOST_SCALARS = 8
 _MOST_LINES = 8
 _MOST_STEPS = 2000
 _MOST_VALUES = 1_000_000
@@ -23,7 +23,12 @@ _BINS = 40
 
 
 def quantile_band(
-    axes: "Axes", draws: Any, steps: Any = None, *, color: str = "C0", label: str | None = None
+    axes: "Axes",
+    draws: ArrayLike,
+    steps: ArrayLike | None = None,
+    *,
+    color: str = "C0",
+    label: str | None = None,
 ) -> None:
     """Draw the median and the central 50% and 90% of ``(chain, draw)`` values at each draw.
 
@@ -49,8 +54,8 @@ def quantile_band(
     axes.plot(x, levels[2], color=color, linewidth=1.2, label=label)
 
 
-def trace_figure(run: "Run", most: int = 8) -> "Figure":
-    """The trace and the histogram of up to ``most`` scalars, shared out among the variables.
+def trace_figure(run: RunRecord) -> "Figure":
+    """The trace and the histogram of a few scalars, shared out among the variables.
 
     A few chains are drawn as lines, and many as a quantile band. Saved burn-in is shaded.
     """
@@ -58,7 +63,7 @@ def trace_figure(run: "Run", most: int = 8) -> "Figure":
     from matplotlib.ticker import MaxNLocator
 
     arrays = real_arrays(posterior_arrays(run.draws, run.derived))
-    shown = _choose(arrays, whole_number("most", most, 1))
+    shown = _choose(arrays)
     if not shown:
         raise ValueError("This run holds no draws to plot.")
     burn_in = real_arrays(named_leaves(run.burn_in_draws))
@@ -86,14 +91,14 @@ def trace_figure(run: "Run", most: int = 8) -> "Figure":
     return figure
 
 
-def _choose(arrays: dict[str, np.ndarray], most: int) -> list[tuple[str, tuple[int, ...]]]:
+def _choose(arrays: dict[str, np.ndarray]) -> list[tuple[str, tuple[int, ...]]]:
     """Take elements from each variable in turn, so that a long vector hides no other."""
     sizes = {name: array[0, 0].size for name, array in arrays.items() if array.size}
-    turns = [(name, turn) for turn in range(most) for name in sizes if turn < sizes[name]]
+    turns = [(name, turn) for turn in range(_MOST_SCALARS) for name in sizes if turn < sizes[name]]
     order = {name: place for place, name in enumerate(sizes)}
     return [
         (name, tuple(map(int, np.unravel_index(turn, arrays[name].shape[2:]))))
-        for name, turn in sorted(turns[:most], key=lambda item: order[item[0]])
+        for name, turn in sorted(turns[:_MOST_SCALARS], key=lambda item: order[item[0]])
     ]
 
 

@@ -1,19 +1,19 @@
 """The result of sampling."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jmcmc.diagnostics.moments import Moments
 from jmcmc.errors import whole_number
+from jmcmc.model.arrays import PyTree
 from jmcmc.results import export, plots, summary
-from jmcmc.results.cost import Cost
 from jmcmc.results.expectation import Expectation, expectation
 from jmcmc.results.pickling import CopiedWhole, LeftBehind, PackedKernel
+from jmcmc.results.record import RunRecord
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +27,7 @@ _NO_SAMPLER = (
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Run(CopiedWhole):
+class Run(RunRecord, CopiedWhole):
     """The draws of a run, with their cost and what is known of their quality.
 
     Attributes:
@@ -53,29 +53,6 @@ class Run(CopiedWhole):
     3.0
     """
 
-    draws: Any = None
-    derived: Any = None
-    log_likelihood: Any = None
-    stats: dict[str, np.ndarray] = field(default_factory=dict)
-    burn_in: int = 0
-    thin: int = 1
-    converged: bool | None = None
-    complete: bool = True
-    seed: Any = None
-    cost: Cost = field(default_factory=Cost)
-    warnings: list[str] = field(default_factory=list)
-    kernel: Any = None
-    restarts: int = 0
-    superchains: np.ndarray | None = None
-    burn_in_draws: Any = None
-    burn_in_stats: dict[str, np.ndarray] | None = None
-    settings: dict[str, Any] = field(default_factory=dict)
-    first_chain: int = 0
-    # The rest is for jmcmc's own use. Each chain's position late in burn-in, ``(chain, scalar)``:
-    anchor: np.ndarray | None = None
-    # Under keep="summary", the moments of the position's scalars and then of the derived ones:
-    moments: Moments | None = None
-    moment_names: list[str] = field(default_factory=list)
     _continue: "Callable[[int], Run] | None" = None
 
     _SHARED = ("_continue",)
@@ -95,7 +72,7 @@ class Run(CopiedWhole):
         arrays = export.posterior_arrays(self.draws, self.derived)
         return summary.summarise(arrays, self.superchains, self.anchor)
 
-    def expectation(self, f: Callable[[Any], Any]) -> Expectation:
+    def expectation(self, f: Callable[[PyTree], PyTree]) -> Expectation:
         """The posterior mean of ``f(position)``, as ``.value`` with its ``.mcse`` and ``.ess``.
 
         ``f`` is written for one position with ``jax.numpy``. A boolean result gives a probability.
@@ -103,11 +80,7 @@ class Run(CopiedWhole):
         self._require_draws("expectation", least=1)
         return expectation(f, self.draws)
 
-    def to_arviz(
-        self,
-        coords: Mapping[str, Any] | None = None,
-        dims: Mapping[str, Sequence[str]] | None = None,
-    ) -> Any:
+    def to_arviz(self, coords: export.Coords = None, dims: export.Dims = None) -> Any:
         """An ``InferenceData`` on ArviZ 0.x, or a ``DataTree`` on 1.x, sharing this run's arrays.
 
         ``dims`` names a variable's axes after chain and draw, as ``{"theta": ["school"]}``, and
@@ -121,10 +94,7 @@ class Run(CopiedWhole):
         return export.to_arviz(self, coords, dims)
 
     def save(
-        self,
-        path: str | os.PathLike[str],
-        coords: Mapping[str, Any] | None = None,
-        dims: Mapping[str, Sequence[str]] | None = None,
+        self, path: str | os.PathLike[str], coords: export.Coords = None, dims: export.Dims = None
     ) -> None:
         """Write netCDF that ``arviz.from_netcdf`` opens. A failed write harms no earlier file."""
         self._require_draws("save")

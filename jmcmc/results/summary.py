@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,37 +19,33 @@ from jmcmc.results.values import real_names, real_part
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = ["mean", "sd", "mcse", "ess", "rhat"]
-QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
+_COLUMNS = ["mean", "sd", "mcse", "ess", "rhat"]
+_QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
 
 
 @np.errstate(all="ignore")
 def summarise(
-    arrays: Mapping[str, Any],
-    superchains: np.ndarray | None = None,
-    anchor: np.ndarray | None = None,
+    arrays: Mapping[str, Any], superchains: np.ndarray | None, anchor: np.ndarray | None
 ) -> "pd.DataFrame":
     """Summarise named ``(chain, draw, ...)`` arrays, whose first scalars match ``anchor``'s."""
     import pandas as pd
 
+    columns = [*_COLUMNS, *_QUANTILES]
     names: list[str] = []
-    parts = real_names(arrays)
-    size = sum(math.prod(arrays[source].shape[2:]) for source, _ in parts.values())
-    table = np.full((size, len(COLUMNS) + len(QUANTILES)), np.nan)
-    for name, (source, part) in parts.items():
-        array = arrays[source]
-        first = len(names)
+    tables = [np.empty((0, len(columns)))]
+    for name, (source, part) in real_names(arrays).items():
+        array = as_draws(real_part(arrays[source], part))
+        table = np.full((math.prod(array.shape[2:]), len(columns)), np.nan)
+        for scalars, slab in slabs(array):
+            anchors = None if anchor is None else anchor[:, len(names) :][:, scalars]
+            table[scalars] = _statistics(slab, superchains, anchors)
         names += scalar_names(name, array.shape[2:])
-        if not array.size:
-            continue
-        for scalars, slab in slabs(as_draws(real_part(array, part))):
-            rows = range(first + scalars.start, first + scalars.stop)
-            table[rows] = _statistics(slab, rows, superchains, anchor)
-    return pd.DataFrame(table, index=names, columns=[*COLUMNS, *QUANTILES])
+        tables.append(table)
+    return pd.DataFrame(np.concatenate(tables), index=names, columns=columns)
 
 
 def _statistics(
-    slab: np.ndarray, rows: range, superchains: np.ndarray | None, anchor: np.ndarray | None
+    slab: np.ndarray, superchains: np.ndarray | None, anchor: np.ndarray | None
 ) -> np.ndarray:
     pooled = slab.reshape(len(slab), -1)
     finite = np.isfinite(pooled).all(axis=1)
@@ -58,9 +54,8 @@ def _statistics(
     if slab.shape[2] >= LEAST_DRAWS:
         rhat = np.where(finite, slab_rhat(slab), np.nan)
     else:
-        rhat = _short_chain_rhat(slab, rows, superchains, anchor)
-        rhat[(ess == 0) & (sd > 0)] = np.inf
-    quantiles = np.quantile(pooled, list(QUANTILES.values()), axis=1)
+        rhat = np.where((ess == 0) & (sd > 0), np.inf, _nested_rhat(slab, superchains, anchor))
+    quantiles = np.quantile(pooled, list(_QUANTILES.values()), axis=1)
     return np.column_stack(
         [pooled.mean(axis=1), sd, standard_error(sd, ess), ess, rhat, *quantiles]
     )
@@ -68,10 +63,7 @@ def _statistics(
 
 @np.errstate(all="ignore")
 def summarise_moments(
-    moments: Moments,
-    names: Sequence[str],
-    superchains: np.ndarray | None = None,
-    anchor: np.ndarray | None = None,
+    moments: Moments, names: list[str], superchains: np.ndarray | None, anchor: np.ndarray | None
 ) -> "pd.DataFrame":
     """The same table, without quantiles, from running moments."""
     import pandas as pd
@@ -79,25 +71,22 @@ def summarise_moments(
     sd, ess, rhat = moments.sd, moments.ess, moments.rhat
     if moments.count < LEAST_DRAWS:
         means = moments.chain_means.T[:, :, None]
-        rhat = _short_chain_rhat(means, range(len(means)), superchains, anchor)
-        rhat[(ess == 0) & (sd > 0)] = np.inf
+        rhat = np.where((ess == 0) & (sd > 0), np.inf, _nested_rhat(means, superchains, anchor))
     table = np.column_stack([moments.mean, sd, standard_error(sd, ess), ess, rhat])
-    return pd.DataFrame(table, index=list(names), columns=COLUMNS)
+    return pd.DataFrame(table, index=names, columns=_COLUMNS)
 
 
-def _short_chain_rhat(
-    slab: np.ndarray, rows: range, superchains: np.ndarray | None, anchor: np.ndarray | None
+def _nested_rhat(
+    slab: np.ndarray, superchains: np.ndarray | None, anchor: np.ndarray | None
 ) -> np.ndarray:
-    """Nested R-hat over chains with a common past: the same start, or else a similar anchor."""
-    result = np.full(len(slab), np.nan)
+    """Over chains with a common past: the same start, or else a similar anchor."""
     members = None if superchains is None else superchain_members(np.asarray(superchains))
     if members is not None:
         return grouped_rhat(slab[:, members])
-    for index, row in enumerate(rows):
-        if anchor is not None and row < anchor.shape[1]:
-            members = _neighbours(anchor[:, row])
-            if members is not None:
-                result[index] = grouped_rhat(slab[index, members][None])[0]
+    result = np.full(len(slab), np.nan)
+    for scalar, column in enumerate(() if anchor is None else anchor.T[: len(slab)]):
+        if (members := _neighbours(column)) is not None:
+            result[scalar] = grouped_rhat(slab[scalar, members][None])[0]
     return result
 
 
@@ -140,9 +129,5 @@ def summarise_file(path: str | os.PathLike[str]) -> "pd.DataFrame":
             # Variables stay lazy, and are read one at a time.
             in_order = variable.dims[:2] == ("chain", "draw")
             arrays[label] = variable if in_order else variable.transpose("chain", "draw", ...)
-        grouping = groups[GROUPING].data_vars if GROUPING in groups else {}
-        superchains, anchor = (
-            grouping[name].values if name in grouping else None
-            for name in ("superchains", "anchor")
-        )
-        return summarise(arrays, superchains, anchor)
+        grouping = {name: array.values for name, array in groups.get(GROUPING, {}).items()}
+        return summarise(arrays, grouping.get("superchains"), grouping.get("anchor"))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from jmcmc.diagnostics.ess import autocorrelation, autocorrelation_time, ess, mcse
+from jmcmc.diagnostics.ess import ess, mcse
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -31,7 +31,7 @@ def test_long_chains_equal_arviz(rho, shape):
 
 @pytest.mark.parametrize("rho", [-0.5, 0.0, 0.9])
 def test_one_long_chain_has_the_exact_time(rho):
-    times = autocorrelation_time(ar1(rho, 1, 100_000, 16)[0])
+    times = 100_000 / ess(ar1(rho, 1, 100_000, 16))
     # Geyer's sum is biased upwards by about one standard deviation of a single estimate at most.
     assert abs(times.mean() - (1 + rho) / (1 - rho)) < 1.5 * times.std()
     assert times.std() < 0.1 * times.mean()
@@ -92,16 +92,8 @@ def test_a_strided_memmap_is_read_in_slabs(tmp_path):
     assert np.count_nonzero(result) == 1
 
 
-def test_autocorrelation_decays_geometrically():
-    found = autocorrelation(ar1(0.7, 1, 100_000, 2)[0], 5)
-    bartlett = np.sqrt((1 + 0.49) / (1 - 0.49) / 100_000)
-    assert np.abs(found - 0.7 ** np.arange(6)[:, None]).max() < 4 * bartlett
-
-
 def test_bad_arguments():
     with pytest.raises(ValueError, match="chain, draw"):
         ess(np.zeros(10))
     with pytest.raises(TypeError, match="real numbers"):
         ess([["a"]])
-    with pytest.raises(ValueError, match="at least 11 values"):
-        autocorrelation(np.arange(10), 10)

@@ -1,0 +1,37 @@
+"""The data of a run, which exports and plots read. ``Run`` documents it and adds the methods."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jmcmc.diagnostics.moments import Moments
+from jmcmc.model.arrays import PyTree
+from jmcmc.results.cost import Cost
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RunRecord:
+    draws: PyTree = None
+    derived: PyTree = None
+    log_likelihood: PyTree = None
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    burn_in: int = 0
+    thin: int = 1
+    converged: bool | None = None
+    complete: bool = True
+    seed: Any = None
+    cost: Cost = field(default_factory=Cost)
+    warnings: list[str] = field(default_factory=list)
+    kernel: Any = None
+    restarts: int = 0
+    superchains: np.ndarray | None = None
+    burn_in_draws: PyTree = None
+    burn_in_stats: dict[str, np.ndarray] | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    first_chain: int = 0
+    # The rest is for jmcmc's own use. Each chain's position late in burn-in, ``(chain, scalar)``:
+    anchor: np.ndarray | None = None
+    # Under keep="summary", the moments of the position's scalars and then of the derived ones:
+    moments: Moments | None = None
+    moment_names: list[str] = field(default_factory=list)
