@@ -64,7 +64,7 @@ def check_invariance(
     >>> check_invariance(shrink, lambda x: -0.5 * x**2, jax.random.normal)
     """
     steps, chains = whole_number("steps", steps, 1), whole_number("chains", chains, 100)
-    entropy = np.random.SeedSequence(whole_number("seed", seed, 0))
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
     for name, function in {"logdensity": logdensity, "exact_draw": exact_draw}.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function; got {type(function).__name__}.")
@@ -73,11 +73,11 @@ def check_invariance(
         _stepper(kernel, logdensity, constraints, data),
         logdensity if data is None else lambda position: logdensity(position, data),
         exact_draw,
-        chains,
     )
 
     def simulate(length: int) -> _Batch:
-        return _batch(*jax.device_get(program(entropy.spawn(1)[0].generate_state(2), length)))
+        seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
+        return _batch(*jax.device_get(program(seeds, length)))
 
     _judge(simulate, steps)
 
@@ -145,21 +145,21 @@ def _position_of(state: Any) -> PyTree:
 
 
 def _program(
-    kernel: _Stepper,
-    logdensity: Callable[..., Array],
-    exact_draw: Callable[..., PyTree],
-    chains: int,
-) -> Callable[..., PyTree]:
+    kernel: _Stepper, logdensity: Callable[..., Array], exact_draw: Callable[[jax.Array], PyTree]
+) -> Callable[[np.ndarray, int], PyTree]:
     """Compile one batch: each chain's position and density at the start, after 1 step, and last."""
 
-    def one_chain(key: jax.Array, steps: jax.Array) -> tuple[PyTree, jax.Array, jax.Array]:
-        draw_key, step_key = jax.random.split(key)
-        start = exact_draw(draw_key)
+    def one_chain(seed: jax.Array, steps: jax.Array) -> tuple[PyTree, Array, Array]:
+        def key(number: int | jax.Array) -> jax.Array:
+            # Distinct keys give independent streams, and splitting one is slow to compile.
+            return jax.random.wrap_key_data(seed + jnp.uint32(number), impl="threefry2x32")
+
+        start = exact_draw(key(0))
         state = kernel.init(start)
         initial = kernel.position(state)
 
         def advance(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            state = kernel.step(carry[0], jax.random.fold_in(step_key, index))
+            state = kernel.step(carry[0], key(index + 1))
             keep_first = lambda new, old: jnp.where(index == 0, new, old)
             return state, jax.tree.map(keep_first, kernel.position(state), carry[1])
 
@@ -169,12 +169,7 @@ def _program(
         path = jax.tree.map(lambda *leaves: jnp.stack(leaves), start, first, last)
         return path, jax.vmap(logdensity)(path), jnp.stack(jax.tree.leaves(changed)).any()
 
-    @jax.jit
-    def batch(key_data: jax.Array, steps: jax.Array) -> PyTree:
-        keys = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"), chains)
-        return jax.vmap(one_chain, (0, None))(keys, steps)
-
-    return batch
+    return jax.jit(jax.vmap(one_chain, (0, None)))
 
 
 class _Batch(NamedTuple):
