@@ -44,6 +44,7 @@ CLAIMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_an_example(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,3 +1,5 @@
+from itertools import accumulate
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jmcmc.finite import FiniteChain
+from tests.results.compiling import unoptimised  # noqa: F401
 
 RAMP = np.arange(1, 31)
 
@@ -128,12 +131,13 @@ def test_asymptotic_variance_has_the_autoregressive_form(up, down):
     assert two_states(up, down).asymptotic_variance(lambda state: state + 7) == expected
 
 
+@pytest.mark.slow
 @given(st.integers(2, 7), st.integers(0, 2**32 - 1))
 def test_random_chains_agree_with_brute_force(size, seed):
     rng = np.random.default_rng(seed)
     matrix, f = rng.dirichlet(np.ones(size), size) * 0.9 + 0.1 / size, rng.normal(size=size)
     chain = FiniteChain(matrix)
-    powers = np.array([np.linalg.matrix_power(matrix, t) for t in range(250)])
+    powers = np.array(list(accumulate([matrix] * 249, np.matmul, initial=np.eye(size))))
     law = powers[-1, 0]
     assert_allclose(chain.stationary, law)
     times = np.array([[40, 0], [3, 3]])
@@ -170,16 +174,17 @@ def test_the_kernel_simulates_the_chain():
     chain = FiniteChain([[0, 0.3, 0.7, 0], [0.5, 0.5, 0, 0], [0.1, 0.2, 0.7, 0], [0, 0, 0, 1]])
     kernel = chain.kernel().bind(lambda state: 0.0)
 
-    def two_steps(start, keys):
-        return kernel(kernel(kernel.init(start), keys[0]), keys[1]).position
-
-    simulate = jax.jit(jax.vmap(two_steps, (None, 0)))
-    keys = jax.random.split(jax.random.key(0), (20_000, 2))
-    counts = np.bincount(simulate(0, keys))
+    simulate = jax.jit(jax.vmap(lambda start, key: kernel(kernel.init(start), key).position))
+    first, second = (
+        jax.random.wrap_key_data(seeds)
+        for seeds in np.random.default_rng(0).integers(2**32, size=(2, 20_000, 2), dtype=np.uint32)
+    )
+    starts = np.zeros(20_000, np.int32)
+    counts = np.bincount(simulate(simulate(starts, first), second))
     assert stats.chisquare(counts, 20_000 * chain.marginal(0, 2)[:3]).pvalue > 1e-6
-    assert np.all(simulate(4, keys) == 4)
+    assert np.all(np.asarray(simulate(starts + 4, first)) == 4)
     with pytest.raises(TypeError, match="one integer"):
-        simulate(0.0, keys)
+        simulate(starts * 1.0, first)
 
 
 @pytest.mark.parametrize(

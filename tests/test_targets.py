@@ -1,4 +1,5 @@
 import dataclasses
+from functools import cache
 
 import jax
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jmcmc import targets
+from tests.results.compiling import unoptimised  # noqa: F401
 
 DRAWS = 200_000
 MEAN, COVARIANCE = [1.0, -2.0], [[4.0, -1.0], [-1.0, 0.5]]
@@ -46,9 +48,14 @@ CASES = {
 }
 
 
+@cache
+def keys():
+    return jax.random.split(jax.random.key(0), DRAWS)
+
+
+@cache
 def draws_of(target):
-    draw = jax.jit(lambda: jax.vmap(target.draw)(jax.random.split(jax.random.key(0), DRAWS)))
-    return np.asarray(draw(), dtype=float)
+    return np.asarray(jax.jit(jax.vmap(target.draw))(keys()), dtype=float)
 
 
 def assert_mean(values, expected):
@@ -56,6 +63,7 @@ def assert_mean(values, expected):
     assert np.all(error <= 5 * values.std(0) / np.sqrt(len(values)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_density_draws_and_moments_agree_with_scipy(name):
     target, reference = CASES[name]
@@ -97,16 +105,18 @@ def test_default_moments():
     assert (targets.gamma().mean, targets.gamma().covariance) == (3, 3)
 
 
+@pytest.mark.slow
 def test_ramp_draws_each_integer_in_proportion():
-    counts = np.bincount(draws_of(targets.ramp(4)).astype(int))
+    counts = np.bincount(draws_of(CASES["ramp"][0]).astype(int))
     assert counts[0] == 0
-    assert stats.chisquare(counts[1:], DRAWS * np.arange(1, 5) / 10).pvalue > 1e-6
+    assert stats.chisquare(counts[1:], DRAWS * np.arange(1, 31) / 465).pvalue > 1e-6
 
 
 def test_outside_the_support_is_minus_infinity():
-    assert np.all(jax.vmap(targets.ramp().logdensity)(np.array([-1, 0, 1.5, 31])) == -np.inf)
+    outside = jax.jit(jax.vmap(targets.ramp().logdensity))(np.array([-1, 0, 1.5, 31]))
+    assert outside.tolist() == [-np.inf] * 4
     value, slope = jax.jit(jax.value_and_grad(targets.gamma().logdensity))(0.0)
-    assert (value, slope) == (-np.inf, 0)
+    assert (float(value), float(slope)) == (-np.inf, 0)
 
 
 def test_a_target_is_frozen():

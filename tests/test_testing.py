@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,8 +10,15 @@ import jmcmc
 from jmcmc import targets, testing
 from jmcmc.errors import SamplingWarning
 from jmcmc.testing import check_invariance
+from tests.results.compiling import unoptimised  # noqa: F401
 
-NORMAL, GAMMA = targets.normal(), targets.gamma()
+NORMAL = targets.normal()
+# The targets' own draws of these two take seconds to compile.
+GAMMA = replace(targets.gamma(3), draw=lambda key: jax.random.exponential(key, (3,)).sum())
+RAMP = replace(
+    targets.ramp(4),
+    draw=lambda key: jnp.sum(10 * jax.random.uniform(key) >= np.array([0, 1, 3, 6])),
+)
 
 
 def check(kernel, target, **options):
@@ -22,17 +30,23 @@ def rejected():
 
 
 def metropolis(target, propose, correction=lambda new, old: 0):
+    """``propose`` takes a position and a standard normal. One draw of noise compiles quickest."""
+
     def step(old, key):
-        move_key, accept_key = jax.random.split(key)
-        new = propose(old, move_key)
+        move, accept = jax.random.normal(key, (2,))
+        new = propose(old, move)
         ratio = target.logdensity(new) - target.logdensity(old) + correction(new, old)
-        return jnp.where(-jax.random.exponential(accept_key) < ratio, new, old)
+        return jnp.where(accepts(accept, ratio), new, old)
 
     return step
 
 
+def accepts(noise, log_ratio):
+    return jax.scipy.special.ndtr(noise) < jnp.exp(log_ratio)
+
+
 def multiplicative(hastings):
-    propose = lambda x, key: x * jnp.exp(jax.random.normal(key))
+    propose = lambda x, noise: x * jnp.exp(noise)
     return metropolis(GAMMA, propose, lambda new, old: hastings * jnp.log(new / old))
 
 
@@ -53,12 +67,11 @@ class ExactThenMetropolis:
         return Cached(position, self.target.logdensity(position))
 
     def __call__(self, state, key):
-        noise_key, accept_key = jax.random.split(key)
-        noise = jax.random.normal(noise_key, (2,))
+        noise = jax.random.normal(key, (3,))
         x = state.position.at[0].set(0.6 * state.position[1] + 0.8 * noise[0])
         old = self.init(x) if self.refresh else Cached(x, state.logdensity)
         new = self.init(x.at[1].add(noise[1]))
-        accept = -jax.random.exponential(accept_key) < new.logdensity - old.logdensity
+        accept = accepts(noise[2], new.logdensity - old.logdensity)
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
 
 
@@ -66,18 +79,21 @@ def test_the_hastings_term_passes():
     check(multiplicative(1), GAMMA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hastings", [0, -1, 0.8], ids=["dropped", "reversed", "a fifth short"])
 def test_a_wrong_hastings_term_fails(hastings):
     with rejected():
         check(multiplicative(hastings), GAMMA)
 
 
+@pytest.mark.slow
 def test_a_stale_cache_fails():
     check(ExactThenMetropolis(refresh=True), ExactThenMetropolis.target)
     with rejected():
         check(ExactThenMetropolis(refresh=False), ExactThenMetropolis.target)
 
 
+@pytest.mark.slow
 def test_constraints_and_data_reach_the_kernel_and_a_dropped_jacobian_fails():
     def logdensity(x, data):
         return (data["shape"] - 1) * jnp.log(x) - x
@@ -90,25 +106,27 @@ def test_constraints_and_data_reach_the_kernel_and_a_dropped_jacobian_fails():
         check(without_jacobian, GAMMA)
 
 
+@pytest.mark.slow
 def test_heavy_tails():
     cauchy = targets.cauchy()
-    check(metropolis(cauchy, lambda x, key: x + 3 * jax.random.normal(key)), cauchy)
+    check(metropolis(cauchy, lambda x, noise: x + 3 * noise), cauchy)
     with rejected():
         check(lambda x, key: 1.001 * x, cauchy, steps=100)
 
 
+@pytest.mark.slow
 def test_integers_with_ties():
-    ramp = targets.ramp(4)
-    neighbour = lambda x, key: x + 2 * jax.random.bernoulli(key) - 1
-    check(metropolis(ramp, neighbour), ramp)
+    neighbour = lambda x, noise: x + 2 * (noise > 0) - 1
+    check(metropolis(RAMP, neighbour), RAMP)
 
-    def reflected(x, key):  # asymmetric at the lower end
-        return jnp.where(x == 1, 2, neighbour(x, key))
+    def reflected(x, noise):  # asymmetric at the lower end
+        return jnp.where(x == 1, 2, neighbour(x, noise))
 
     with rejected():
-        check(metropolis(ramp, reflected), ramp)
+        check(metropolis(RAMP, reflected), RAMP)
 
 
+@pytest.mark.slow
 def test_a_pytree_with_right_marginals_and_wrong_dependence_fails():
     def draw(key):
         noise = jax.random.normal(key, (3,))
@@ -146,6 +164,7 @@ def test_standing_still_passes_with_a_warning():
         check(lambda x, key: x, NORMAL)
 
 
+@pytest.mark.slow
 def test_false_failures_keep_to_the_stated_rate_and_compile_nothing_new(monkeypatch):
     traces, programs = [], []
 
@@ -173,6 +192,10 @@ def stay(x, key):
     return x
 
 
+def below_zero(key):
+    return -1.0
+
+
 @pytest.mark.parametrize(
     ("ask", "error", "message"),
     [
@@ -182,8 +205,8 @@ def stay(x, key):
         (lambda: check(stay, NORMAL, steps=0), ValueError, "steps"),
         (lambda: check(stay, NORMAL, chains=10), ValueError, "chains"),
         (lambda: check_invariance(stay, NORMAL.logdensity, np.zeros(9)), TypeError, "exact_draw"),
-        (lambda: check_invariance(stay, GAMMA.logdensity, NORMAL.draw), ValueError, "support"),
-        (lambda: check_invariance(stay, jnp.atleast_1d, NORMAL.draw), ValueError, "scalar"),
+        (lambda: check_invariance(stay, GAMMA.logdensity, below_zero), ValueError, "support"),
+        (lambda: check_invariance(stay, jnp.atleast_1d, below_zero), ValueError, "scalar"),
     ],
 )
 def test_bad_input(ask, error, message):

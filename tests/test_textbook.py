@@ -15,7 +15,7 @@ import jmcmc
 from jmcmc import RandomWalk, targets, theory
 
 # Many of these runs are meant to be far from equilibrium.
-pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.errors.SamplingWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::jmcmc.errors.SamplingWarning"), pytest.mark.slow]
 
 NORMAL, BANANA, RIDGE = targets.normal(), targets.banana(), targets.correlated(0.99)
 CHAINS = 16_384
@@ -104,7 +104,7 @@ def test_uniform_increments():
 
 
 @pytest.mark.parametrize(
-    ("scale", "acceptance"), [(0.1, 0.9682), (1, 0.7048), (2.4, 0.4423), (100, 0.0127)]
+    ("scale", "acceptance"), [(0.1, 0.9682), (1.0, 0.7048), (2.4, 0.4423), (100.0, 0.0127)]
 )
 def test_normal_increments(scale, acceptance):
     assert_acceptance(sample(NORMAL, RandomWalk(scale), normal_draws(NORMAL)), acceptance, 5e-5)

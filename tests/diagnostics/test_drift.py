@@ -1,16 +1,11 @@
 """Every form of the ESS sees a drift that the chains share, and no drift where there is none."""
 
-from types import SimpleNamespace
-
 import arviz as az
-import jax
 import numpy as np
 import pytest
 
-from jmcmc.diagnostics.ess import ess
+from jmcmc.diagnostics.ess import batch_mcse, ess
 from jmcmc.diagnostics.moments import Moments
-from jmcmc.job import store
-from jmcmc.job.hosts import Hosts
 from tests.diagnostics.test_ess import ar1, exact_time
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -30,13 +25,6 @@ def drifting(name, chains, length):
 def of_moments(draws):
     draws = np.atleast_3d(draws)
     return Moments.empty(len(draws), draws.shape[2]).update(draws).ess
-
-
-def of_store(draws):
-    shapes = {"draws": jax.ShapeDtypeStruct((), draws.dtype)}
-    kept = store.Store(SimpleNamespace(shapes=shapes), Hosts(len(draws)))
-    kept.arrays = [draws.T]
-    return kept.least_ess(draws.shape[1])[0]
 
 
 @pytest.mark.parametrize("name", DRIFTS)
@@ -68,11 +56,11 @@ def test_moments_see_a_drift_that_returns():
     assert 1024 < of_moments(draws)[0] < az.ess(draws, method="mean")
 
 
-@pytest.mark.parametrize("slab", [2**10, 2**13, 2**16])
-def test_min_ess_sees_a_drift_in_batch_means(monkeypatch, slab):
-    monkeypatch.setattr(store, "SLAB_VALUES", slab)
+@pytest.mark.parametrize("batches", [8, 20, 50])
+def test_batch_means_show_a_drift(batches):
     draws = drifting("line", 1024, 200)
-    assert 1024 < of_store(draws) <= ess(draws)
+    error = batch_mcse(draws.reshape(1024, batches, -1).mean(axis=2))
+    assert 1024 < draws.var() / error**2 <= ess(draws)
 
 
 @pytest.mark.parametrize("estimate", [ess, of_moments])

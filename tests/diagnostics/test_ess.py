@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from jmcmc.diagnostics import columns
 from jmcmc.diagnostics.ess import ess, mcse
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -79,8 +80,9 @@ def test_scale_offset_and_bad_values_stay_in_their_own_column():
     assert np.isnan(ess(np.empty((4, 0, 2)))).all()
 
 
-def test_a_strided_memmap_is_read_in_slabs(tmp_path):
-    disk = np.memmap(tmp_path / "draws", np.float32, "w+", shape=(8, 2048, 40, 40))
+def test_a_strided_memmap_is_read_in_slabs(tmp_path, monkeypatch):
+    monkeypatch.setattr(columns, "SLAB_VALUES", 2**16)
+    disk = np.memmap(tmp_path / "draws", np.float32, "w+", shape=(8, 2048, 10, 10))
     disk[:, :, 3, 7] = ar1(0.5, 2048, 8).T
     draws = disk.transpose(1, 0, 3, 2)
     tracemalloc.start()

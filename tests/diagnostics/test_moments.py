@@ -24,6 +24,7 @@ def assert_same(first, second):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), 1e-8, 1e-12)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)
 @given(
     chains=st.sampled_from([1, 5, 40, 130]),

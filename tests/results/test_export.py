@@ -101,8 +101,9 @@ def test_a_bare_position_and_log_likelihood_keep_their_own_axes():
 
 
 @pytest.mark.parametrize("chains", [2, 64])
-def test_draws_on_disk_are_never_loaded_whole(tmp_path, chains):
-    disk = np.memmap(tmp_path / "draws", np.float32, "w+", shape=(4096 // chains, chains, 2000))
+def test_draws_on_disk_are_never_loaded_whole(tmp_path, monkeypatch, chains):
+    monkeypatch.setattr(export, "SLAB_VALUES", 2**18)
+    disk = np.memmap(tmp_path / "draws", np.float32, "w+", shape=(4096 // chains, chains, 500))
     disk[..., 5] = normal(*disk.shape[:2])
     run = Run(draws=disk.swapaxes(0, 1))
     assert np.shares_memory(run.to_arviz().posterior["x"].data, disk)

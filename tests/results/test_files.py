@@ -91,6 +91,7 @@ def test_the_file_and_then_its_folder_are_synced(tmp_path, monkeypatch, writer):
     assert synced == [(each.stat().st_ino, renamed) for each, renamed in order]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_its_mode(tmp_path):
     run = sample(WALK, checkpoint=tmp_path)
     before = set(tmp_path.glob("*/*.*"))

@@ -15,8 +15,6 @@ import jmcmc
 
 Side = enum.Enum("Side", ["LEFT", "RIGHT"])
 X = np.arange(16.0).reshape(2, 4, 2)
-RUN = jmcmc.Run(draws={"x": X}, log_likelihood={"y": -X})
-DIMS = {"x": ["at"], "y": ["at"]}
 DAYS = np.array(["2024-03-30", "2024-03-31"], "datetime64[ns]")
 # The labels given, and those that ArviZ finds in the file.
 CASES = {
@@ -48,31 +46,41 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("given", "plain"), CASES.values(), ids=CASES)
-def test_labels_read_back(tmp_path, given, plain):
-    path = tmp_path / "run.nc"
-    RUN.save(path, {"at": given}, DIMS)
-    assert_array_equal(az.from_netcdf(path).posterior["at"], plain)
-    exported, opened = RUN.to_arviz({"at": given}, DIMS), jmcmc.open_draws(path)
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """One run with a variable and an axis for each case: exported, and read by ArviZ and jmcmc."""
+    coords = {case: given for case, (given, _) in CASES.items()} | {"own type": list(Side)}
+    dims = {f"x {case}": [case] for case in coords}
+    run = jmcmc.Run(draws=dict.fromkeys(dims, X), log_likelihood={"y": -X})
+    dims["y"] = ["zone"]
+    path = tmp_path_factory.mktemp("labels") / "run.nc"
+    run.save(path, coords, dims)
+    return run.to_arviz(coords, dims), az.from_netcdf(path), jmcmc.open_draws(path)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_labels_read_back(saved, case):
+    exported, by_arviz, opened = (data.posterior for data in saved)
+    assert_array_equal(by_arviz[case], CASES[case][1])
+    assert list(opened.indexes[case]) == list(exported.indexes[case])
+    assert_array_equal(opened[f"x {case}"], X)
+
+
+def test_a_time_keeps_its_zone_in_every_group(saved):
+    exported, _, opened = saved
     for group in "posterior", "log_likelihood":
-        assert list(opened[group].indexes["at"]) == list(exported[group].indexes["at"])
-    assert_array_equal(opened.posterior["x"], X)
+        times = opened[group].indexes["zone"]
+        assert list(times) == list(exported[group].indexes["zone"])
+        assert (str(times[0].tz), times[0].hour) == ("Europe/Paris", 0)
 
 
-def test_a_time_keeps_its_zone(tmp_path):
-    RUN.save(tmp_path / "run.nc", {"at": CASES["zone"][0]}, DIMS)
-    first = jmcmc.open_draws(tmp_path / "run.nc").posterior.indexes["at"][0]
-    assert (str(first.tz), first.hour) == ("Europe/Paris", 0)
-
-
-def test_labels_of_a_users_own_type_become_text(tmp_path):
-    RUN.save(tmp_path / "run.nc", {"at": list(Side)}, DIMS)
-    for read in az.from_netcdf, jmcmc.open_draws:
-        assert_array_equal(read(tmp_path / "run.nc").posterior["x"].sel(at="Side.RIGHT"), X[..., 1])
+def test_labels_of_a_users_own_type_become_text(saved):
+    for data in saved[1:]:
+        assert_array_equal(data.posterior["x own type"].sel({"own type": "Side.RIGHT"}), X[..., 1])
 
 
 def test_labels_that_another_program_changed_are_not_put_back(tmp_path):
-    RUN.save(tmp_path / "run.nc", {"at": CASES["periods"][0]}, DIMS)
+    jmcmc.Run(draws=X).save(tmp_path / "run.nc", {"at": CASES["periods"][0]}, {"x": ["at"]})
     with h5netcdf.File(tmp_path / "run.nc", "a") as file:
         file["posterior"]["at"][0] = "winter"
     assert list(jmcmc.open_draws(tmp_path / "run.nc").posterior["at"]) == ["winter", "2024Q2"]

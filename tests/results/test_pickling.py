@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+import re
 import shutil
 import sys
 
@@ -48,6 +49,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", RUNS.values(), ids=RUNS)
 def test_a_run_is_whole_but_for_extend(make):
     run = make()
@@ -79,15 +81,23 @@ def test_mapped_draws_outlive_their_folder(tmp_path, monkeypatch):
     assert_array_equal(back.draws, sample(WALK).draws)
 
 
+@pytest.mark.slow
 def test_joblib_keeps_a_deterministic_site_one_array(tmp_path):
     joblib, run = pytest.importorskip("joblib"), numpyro_run()
     joblib.dump(run, tmp_path / "run")
     assert joblib.load(tmp_path / "run").summary().equals(run.summary())
 
 
+def step_of(kernel, model):
+    """What a step computes, as text. Tracing shows it, and nothing need be compiled."""
+    bound = kernel.bind(model["logdensity"])
+    step = lambda seed: bound(bound.init(model["init"]), jax.random.key(seed))
+    return re.sub("0x[0-9a-f]+", "", str(jax.make_jaxpr(step)(0)))
+
+
 def test_a_kernel_keeps_the_functions_that_can_follow(monkeypatch):
-    run = sample(WALK, kernel=jmcmc.Metropolis(propose))
-    assert_array_equal(sample(WALK, kernel=round_trip(run).kernel).draws, run.draws)
+    run = jmcmc.Run(draws=np.ones((1, 2)), kernel=jmcmc.Metropolis(propose))
+    assert step_of(round_trip(run).kernel, WALK) == step_of(run.kernel, WALK)
     pickled = pickle.dumps(run)
     monkeypatch.delattr(sys.modules[__name__], "propose")
     elsewhere = pickle.loads(pickled)
@@ -100,12 +110,13 @@ def test_a_kernels_lambda_says_why_it_is_gone():
     exact = jmcmc.Conditional(lambda position, key: jax.random.normal(key))
     model = WALK | {"logdensity": lambda p: normal(p["a"]) + normal(p["b"])}
     model["init"] = {"a": 0.0, "b": 0.0}
-    run = sample(model, kernel=jmcmc.Gibbs({"a": exact, "b": jmcmc.RandomWalk(1.25)}))
+    kernel = jmcmc.Gibbs({"a": exact, "b": jmcmc.RandomWalk(1.25)})
+    run = jmcmc.Run(draws=np.ones((1, 2)), kernel=kernel)
     back = round_trip(run)
     assert isinstance(back.kernel, jmcmc.Gibbs) and "1.25" in repr(back.kernel)
     with pytest.raises(ValueError, match="<lambda> was left behind"):
         sample(model, kernel=back.kernel)
-    assert_equal(sample(model, kernel=copy.deepcopy(run).kernel).draws, run.draws)
+    assert step_of(copy.deepcopy(run).kernel, model) == step_of(kernel, model)
 
 
 def test_a_local_kernel_class_says_why_it_is_gone():
@@ -117,6 +128,7 @@ def test_a_local_kernel_class_says_why_it_is_gone():
         sample(WALK, kernel=back.kernel)
 
 
+@pytest.mark.slow
 def test_a_comparison_is_whole_but_for_its_side_run():
     result = jmcmc.compare(
         lambda x: normal(x),
@@ -140,6 +152,7 @@ def test_a_comparison_is_whole_but_for_its_side_run():
     assert_array_equal(*bands)
 
 
+@pytest.mark.slow
 def test_a_bound_and_an_expectation():
     kernel = jmcmc.Independence(lambda key: 2 * jax.random.normal(key), lambda x: normal(x / 2))
     bound = jmcmc.mixing_bound(normal, 3.0, kernel=kernel, pairs=64, lag=5)

@@ -26,6 +26,7 @@ def test_the_band_holds_the_quantiles_across_chains():
     assert edges == [{5, 6, 95, 96}, {25, 26, 75, 76}]
 
 
+@pytest.mark.slow
 def test_a_long_vector_hides_nothing_and_odd_values_and_names_render():
     shape = 50, 1
     draws = {

@@ -88,14 +88,22 @@ def test_a_file_that_arviz_compressed_still_opens(tmp_path):
     assert_array_equal(jmcmc.open_draws(tmp_path / "again.nc").posterior["x"], run.draws["x"])
 
 
+@pytest.fixture(scope="module")
+def small_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("small") / "run.nc"
+    saved(path, 0, SMALL)
+    return path
+
+
 @pytest.mark.parametrize("group", ["/", "posterior"])
 @pytest.mark.parametrize(
     ("version", "message"),
     [(99, "format 99.*Upgrade"), *[(bad, "damaged") for bad in ("1", 0, -1, 1.5, np.nan, [1, 2])]],
 )
-def test_every_reader_refuses_an_unknown_format(tmp_path, capsys, group, version, message):
-    path = tmp_path / "run.nc"
-    saved(path, 0, SMALL)
+def test_every_reader_refuses_an_unknown_format(
+    small_file, tmp_path, capsys, group, version, message
+):
+    path = shutil.copy(small_file, tmp_path / "run.nc")
     with h5netcdf.File(path, "a") as file:
         (file if group == "/" else file[group]).attrs["jmcmc_format"] = version
     for read in jmcmc.open_draws, summarise_file:

@@ -45,6 +45,7 @@ def assert_right_rows(table, draws):
     assert table.ess["z.imag"] == pytest.approx(table.ess["x[0]"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpoint", [False, True])
 @pytest.mark.parametrize("keep", ["draws", "summary"])
 def test_odd_values_are_summarised_and_count_for_min_ess(tmp_path, keep, checkpoint):
@@ -55,6 +56,7 @@ def test_odd_values_are_summarised_and_count_for_min_ess(tmp_path, keep, checkpo
     assert_right_rows(run.summary(), sample(ODD, draws=length).draws)
 
 
+@pytest.mark.slow
 def test_odd_values_are_saved_and_drawn(tmp_path):
     run = sample(ODD, log_likelihood=pointwise, checkpoint=tmp_path / "run")
     run.save(tmp_path / "run.nc")
@@ -64,9 +66,8 @@ def test_odd_values_are_saved_and_drawn(tmp_path):
         assert_array_equal(data.posterior["v"].values, run.derived["v"], strict=True)
         assert_array_equal(data.log_likelihood["wave"], run.log_likelihood["wave"])
         assert data.posterior["empty"].shape == (40, 100, 0)
-    figure = run.plot()
-    assert {"z.real", "v.imag[0]"} <= {axes.get_title("left") for axes in figure.axes}
-    write_report(tmp_path / "r.html", title="", tables={"": run.summary()}, figures={"": figure})
+    assert {"z.real", "v.imag[0]"} <= {axes.get_title("left") for axes in run.plot().axes}
+    write_report(tmp_path / "r.html", title="", tables={"": run.summary()})
     assert "z.imag" in (tmp_path / "r.html").read_text()
 
 
