@@ -34,9 +34,9 @@ def summarise(
     names: list[str] = []
     tables = [np.empty((0, len(columns)))]
     for name, (source, part) in real_names(arrays).items():
-        array = as_draws(real_part(arrays[source], part))
+        array = arrays[source]
         table = np.full((math.prod(array.shape[2:]), len(columns)), np.nan)
-        for scalars, slab in slabs(array):
+        for scalars, slab in slabs(as_draws(real_part(array, part))):
             anchors = None if anchor is None else anchor[:, len(names) :][:, scalars]
             table[scalars] = _statistics(slab, superchains, anchors)
         names += scalar_names(name, array.shape[2:])
