@@ -4,7 +4,7 @@
 
 One block of chains runs on one core, or one accelerator, with a fixed step size from exact draws:
 
-- lock step: plain vmap, where every transition lasts as long as the longest in the block;
+- lock step: plain vmap, where every transition lasts as long as the longest;
 - asynchronous: each chain begins its next transition when it is ready (jmcmc's way on accelerators);
 - one by one: one chain after another (jmcmc's way on CPUs).
 

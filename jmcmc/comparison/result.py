@@ -11,7 +11,7 @@ from jmcmc.comparison.estimate import Estimate, scores
 from jmcmc.comparison.plots import comparison_figure
 from jmcmc.comparison.transient import SideRun, Transient
 from jmcmc.model.arrays import PyTree
-from jmcmc.results.pickling import CopiedWhole
+from jmcmc.results.pickling import CopyWithoutPickling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(CopiedWhole):
+class Comparison(CopyWithoutPickling):
     """The scores of each strategy. Costs are means over replicates.
 
     Attributes:

@@ -14,7 +14,7 @@ from jmcmc.coupling.pair import Plan
 from jmcmc.errors import SamplingWarning
 from jmcmc.kernels.base import Kernel
 from jmcmc.results.cost import Work
-from jmcmc.results.pickling import CopiedWhole, PackedKernel
+from jmcmc.results.pickling import CopyWithoutPickling, PackedKernel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,7 @@ _NO_BOUND = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MixingBound(CopiedWhole):
+class MixingBound(CopyWithoutPickling):
     """An estimated upper bound on the distance between a chain after t steps and its target.
 
     It sees only what the pairs saw: a mode that no chain finds does not raise it.

@@ -14,12 +14,12 @@ _FALSE_ALARMS = 0.01
 _TAIL, _WIDER_TAIL = 0.1, 0.25
 
 
-class End(NamedTuple):
+class Tail(NamedTuple):
     scalar: int
     is_upper: bool
 
 
-def gathering(failures: np.ndarray, diverged: np.ndarray, draws: np.ndarray) -> End | None:
+def clustered_tail(failures: np.ndarray, diverged: np.ndarray, draws: np.ndarray) -> Tail | None:
     """The clearest such end, from ``(point, scalar)`` arrays.
 
     ``failures`` are where trajectories began that diverged, as ``diverged`` flags, or that had no
@@ -27,13 +27,13 @@ def gathering(failures: np.ndarray, diverged: np.ndarray, draws: np.ndarray) -> 
     """
     # A chain that is stuck fails many times in one place.
     distinct = np.unique(failures, axis=0)
-    log_p: dict[End, float] = {}
+    log_p: dict[Tail, float] = {}
     for scalar, column in enumerate(np.sort(draws, axis=0).T):
         for is_upper in (False, True):
             tails = _tail_masses(column, distinct[:, scalar], is_upper)
             own = _tail_masses(column, failures[diverged, scalar], is_upper)
             if np.median(tails) < _TAIL and np.median(own) < _WIDER_TAIL:
-                log_p[End(scalar, is_upper)] = _log_p(tails)
+                log_p[Tail(scalar, is_upper)] = _log_p(tails)
     clear = [end for end in log_p if log_p[end] < math.log(_FALSE_ALARMS / (2 * draws.shape[1]))]
     return min(clear, key=log_p.__getitem__, default=None)
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NoReturn, Self
 from jmcmc.kernels.base import Kernel
 
 
-class CopiedWhole:
+class CopyWithoutPickling:
     """``copy`` would otherwise use ``__getstate__``, and lose what a pickle has to leave out."""
 
     # Attributes that even a deep copy shares. They must never change.

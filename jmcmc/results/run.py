@@ -12,7 +12,7 @@ from jmcmc.errors import whole_number
 from jmcmc.model.arrays import PyTree
 from jmcmc.results import export, plots, summary
 from jmcmc.results.expectation import Expectation, expectation
-from jmcmc.results.pickling import CopiedWhole, LeftBehind, PackedKernel
+from jmcmc.results.pickling import CopyWithoutPickling, LeftBehind, PackedKernel
 from jmcmc.results.record import RunRecord
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _NO_SAMPLER = (
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Run(RunRecord, CopiedWhole):
+class Run(RunRecord, CopyWithoutPickling):
     """The draws of a run, with their cost and what is known of their quality.
 
     Attributes:

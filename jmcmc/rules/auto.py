@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcmc.diagnostics import forgetting
+from jmcmc.diagnostics import stationarity
 from jmcmc.errors import some
 from jmcmc.model.arrays import PyTree
 from jmcmc.rules.rule import Rule, RunInfo, Verdict, standstill, watched
 from jmcmc.rules.window import Window, WindowSize
 
 # Batch means this variable make a batch about 5.5 relaxation times long.
-_MOST_MEMORY = 0.3
-_MOST_ECHO = 0.1
-_MOST_RIPPLE = 8
+_MOST_BATCH_VARIANCE = 0.3
+_MOST_LATE_CORRELATION = 0.1
+_MOST_TRACE_VARIANCE = 8
 _FALSE_ALARMS = 0.005
 
 
@@ -37,7 +37,7 @@ class Auto(Rule):
     retunes = True
 
     def window_size(self, run: RunInfo, number: int) -> WindowSize:
-        batches = forgetting.batches_each(run.chains)
+        batches = stationarity.batches_each(run.chains)
         return WindowSize(self.first_steps * batches << number, 32 * batches)
 
     def judge(self, run: RunInfo, window: Window, tuning: PyTree) -> Verdict:
@@ -47,29 +47,35 @@ class Auto(Rule):
 def _remembered(run: RunInfo, window: Window) -> str:
     values, names = watched(window), run.names
     if values.shape[1] > 3 and window.chains >= 8:
-        widest = forgetting.widest_coordinate(values[:, :-1])
+        widest = stationarity.principal_component(values[:, :-1])
         values, names = np.concatenate([values, widest], 1), [*names, "a mix of the parameters"]
-    signs = forgetting.measure(values, echo=True)
-    batches = forgetting.batches_each(window.chains)
-    limit = forgetting.score_limit(window.chains, signs.shift.size, _FALSE_ALARMS)
-    drifting = abs(signs.shift_score) > limit
-    apart = (signs.memory > _MOST_MEMORY) | ((signs.split > 0.03 + 0.6 / batches) & (batches > 1))
+    measured = stationarity.measure(values, lags=True)
+    batches = stationarity.batches_each(window.chains)
+    limit = stationarity.score_limit(window.chains, measured.drift.size, _FALSE_ALARMS)
+    drifting = abs(measured.drift_t) > limit
+    apart = (measured.batch_variance > _MOST_BATCH_VARIANCE) | (
+        (measured.half_variance > 0.03 + 0.6 / batches) & (batches > 1)
+    )
     objections = []
-    if found := forgetting.worst(drifting, signs.shift, names):
+    if found := stationarity.worst(drifting, measured.drift, names):
         objections.append(f"{some(found, 3)} still drifted")
-        if (drifting & apart & (signs.shift > 0))[:-1, 1].any():
+        if (drifting & apart & (measured.drift > 0))[:-1, 1].any():
             objections[-1] += ", with a growing spread: the target may be improper"
-    if found := forgetting.worst(apart, signs.memory, names):
+    if found := stationarity.worst(apart, measured.batch_variance, names):
         subject = "chains disagree" if window.chains > 1 else "parts of the chain disagree"
         objections.append(
             f"{subject} on {some(found, 3)}: the target may have separate modes, or be improper, "
             "or the kernel mixes too slowly"
         )
-    elif found := forgetting.worst(signs.echo > _MOST_ECHO, signs.echo, names):
+    elif found := stationarity.worst(
+        measured.late_correlation > _MOST_LATE_CORRELATION, measured.late_correlation, names
+    ):
         objections.append(
             f"{some(found, 3)} stayed correlated with the past, as in separate modes or a cycle"
         )
-    elif not objections and (signs.ripple > _MOST_RIPPLE).any():
-        found = forgetting.worst(signs.ripple > _MOST_RIPPLE, signs.ripple, names)
+    elif not objections and (measured.trace_variance > _MOST_TRACE_VARIANCE).any():
+        found = stationarity.worst(
+            measured.trace_variance > _MOST_TRACE_VARIANCE, measured.trace_variance, names
+        )
         objections.append(f"the chains swing together in {some(found, 3)}, as periodic ones do")
     return "; ".join(objections)

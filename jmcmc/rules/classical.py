@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcmc.diagnostics import forgetting
+from jmcmc.diagnostics import stationarity
 from jmcmc.diagnostics.ess import ess
 from jmcmc.diagnostics.series import geweke_z, max_ess_cut, mser_cut
 from jmcmc.errors import some, whole_number
@@ -33,12 +33,12 @@ class _TraceRule(Rule):
     def judge(self, run: RunInfo, window: Window, tuning: PyTree) -> Verdict:
         if objection := standstill(run, window):
             return Verdict(objection)
-        slabs = [slab.mean(-1, np.float64) for slab in forgetting.features(watched(window))]
+        slabs = [slab.mean(-1, np.float64) for slab in stationarity.features(watched(window))]
         trace = np.concatenate(slabs, axis=1)
         early, late = np.array_split(trace, 2)
         with np.errstate(all="ignore"):
             shift = np.nan_to_num(abs(early.mean(0) - late.mean(0)) / late.std(0))
-        found = forgetting.worst(self.unsettled(trace, shift), shift, run.names)
+        found = stationarity.worst(self.unsettled(trace, shift), shift, run.names)
         name = type(self).__name__
         return Verdict(f"{name} finds a trend in {some(found, 3)}" if found else "")
 
@@ -62,7 +62,7 @@ class Geweke(_TraceRule):
 
     def unsettled(self, trace: np.ndarray, shift: np.ndarray) -> np.ndarray:
         first = max(0.1, 2 / len(trace))
-        limit = forgetting.score_limit(len(trace) // 2, shift.size, self.alpha)
+        limit = stationarity.score_limit(len(trace) // 2, shift.size, self.alpha)
         return np.asarray(abs(geweke_z(trace, first)) > limit)
 
 

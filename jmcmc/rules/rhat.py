@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcmc.diagnostics.forgetting import worst
 from jmcmc.diagnostics.rhat import grouped_rhat, nested_rhat_threshold, rank_normalise, rhat
+from jmcmc.diagnostics.stationarity import worst
 from jmcmc.errors import some, whole_number
 from jmcmc.model.arrays import PyTree
 from jmcmc.results.summary import superchain_members

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jmcmc.diagnostics.forgetting import frozen_chains
+from jmcmc.diagnostics.stationarity import stuck_chains
 from jmcmc.errors import some, whole_number
 from jmcmc.model.arrays import PyTree
 from jmcmc.problem.problem import Problem
@@ -104,7 +104,7 @@ def standstill(run: RunInfo, window: Window) -> str:
     # An integer may rightly keep one value, if that holds nearly all the mass.
     if (fixed := np.flatnonzero(still[: window.real.shape[1]])).size:
         return f"{some([run.names[index] for index in fixed])} stood still in every chain"
-    if (stuck := frozen_chains(values)).size:
+    if (stuck := stuck_chains(values)).size:
         return f"chains {some(stuck.tolist(), 10)} were stuck for the last {window.steps:,} steps"
     return ""
 

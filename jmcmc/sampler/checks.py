@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmcmc.diagnostics import divergences, forgetting
+from jmcmc.diagnostics import divergences, stationarity
 from jmcmc.errors import some
 from jmcmc.model.losses import TURN_ON_X64
 from jmcmc.sampler.monitor import DIVERGED, Monitor
@@ -135,7 +135,7 @@ def _where_divergences_gather(schedule: Schedule, monitor: Monitor) -> str:
         return ""
     draws = monitor.values[:, : layout.size].transpose(0, 2, 1).reshape(-1, layout.size)
     draws = draws[:: len(draws) // _MOST_RANKED | 1]
-    end = divergences.gathering(monitor.failures.transpose(0, 2, 1)[failed], diverged, draws)
+    end = divergences.clustered_tail(monitor.failures.transpose(0, 2, 1)[failed], diverged, draws)
     if end is None:
         return ""
     # The free value falls as a parameter with only an upper bound rises.
@@ -188,7 +188,7 @@ def _standing_still(
     rate = monitor.totals["acceptance_rate"].mean() / monitor.count
     # An accepted step need not change an integer, and an unchecked kernel accepts everything.
     expected = rate * steps if not layout.integer_size and rate < 1 else 0.0
-    if (stuck := forgetting.frozen_chains(positions, expected)).size:
+    if (stuck := stationarity.stuck_chains(positions, expected)).size:
         return Finding(
             "stuck",
             f"{stuck.size:,} of {chains:,} chains are stuck ({some(stuck.tolist(), 10)}): they did "
@@ -198,21 +198,21 @@ def _standing_still(
     return None
 
 
-def _drifted(signs: forgetting.Signs, chains: int, least: float) -> np.ndarray:
-    limit = forgetting.score_limit(chains, signs.shift.size, _FALSE_ALARMS)
-    return np.asarray((abs(signs.shift_score) > limit) & (abs(signs.shift) > least))
+def _drifted(measured: stationarity.WindowStatistics, chains: int, least: float) -> np.ndarray:
+    limit = stationarity.score_limit(chains, measured.drift.size, _FALSE_ALARMS)
+    return np.asarray((abs(measured.drift_t) > limit) & (abs(measured.drift) > least))
 
 
 def _unsettled(values: np.ndarray, names: list[str], steps: int) -> Finding | None:
-    signs, chains = forgetting.measure(values, echo=False), values.shape[-1]
-    if found := forgetting.worst(_drifted(signs, chains, 0.02), signs.shift, names):
+    measured, chains = stationarity.measure(values, lags=False), values.shape[-1]
+    if found := stationarity.worst(_drifted(measured, chains, 0.02), measured.drift, names):
         return Finding(
             "unsettled", f"The draws of {some(found, 3)} drift: {_TOO_SHORT}", grave=True
         )
     # Many short chains rightly differ, and few long ones must not.
-    if forgetting.batches_each(chains) > 1 and len(values) >= 100:
-        apart = signs.split > 0.15 + 0.4 / forgetting.batches_each(chains)
-        if found := forgetting.worst(apart, signs.split, names):
+    if stationarity.batches_each(chains) > 1 and len(values) >= 100:
+        apart = measured.half_variance > 0.15 + 0.4 / stationarity.batches_each(chains)
+        if found := stationarity.worst(apart, measured.half_variance, names):
             return Finding(
                 "unsettled",
                 f"Chains, or their halves, disagree on {some(found, 3)} over {steps:,} steps "
@@ -231,19 +231,19 @@ def _since_anchor(
     pair = np.stack(
         [values[:, :: max(anchor.shape[-1] // 1024, 1)] for values in (anchor, positions[-1])]
     )
-    signs, chains = forgetting.measure(pair, echo=False), pair.shape[-1]
-    flags = _drifted(signs, chains, _LEAST_SHIFT)
+    measured, chains = stationarity.measure(pair, lags=False), pair.shape[-1]
+    flags = _drifted(measured, chains, _LEAST_SHIFT)
     # Over many draws the drift test has spoken, and only a spread that soars still matters.
     if len(positions) > 8:
         before, after = pair.std(-1, dtype=np.float64)
         flags &= (after > 3 * before)[:, None] & (before > 0)[:, None]
-    if drifted := forgetting.worst(flags, signs.shift, names):
+    if drifted := stationarity.worst(flags, measured.drift, names):
         return Finding(
             "unsettled", f"{some(drifted, 3)} still drifted late in burn-in: {_TOO_SHORT}"
         )
-    correlation = 2 * signs.memory[:, :1] - 1
-    found = forgetting.worst(correlation > 0.6 + 2 / np.sqrt(chains), correlation, names)
-    if found and forgetting.batches_each(chains) == 1 and steps >= 25:
+    correlation = 2 * measured.batch_variance[:, :1] - 1
+    found = stationarity.worst(correlation > 0.6 + 2 / np.sqrt(chains), correlation, names)
+    if found and stationarity.batches_each(chains) == 1 and steps >= 25:
         return Finding(
             "unsettled",
             f"Chains still remember where {some(found, 3)} was {steps:,} steps earlier, so they "

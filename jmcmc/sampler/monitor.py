@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jmcmc.checkpoint.codec import rebuilt
-from jmcmc.diagnostics.forgetting import batches_each
+from jmcmc.diagnostics.stationarity import batches_each
 from jmcmc.model.arrays import take
 from jmcmc.problem.problem import Problem, Record
 from jmcmc.sampler.hosts import Hosts

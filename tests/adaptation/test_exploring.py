@@ -18,10 +18,15 @@ KERNELS = [jmcmc.HMC(), jmcmc.NUTS(), jmcmc.MALA(), jmcmc.RandomWalk()]
 each_kernel = pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: type(kernel).__name__)
 
 
+def noted(values):
+    SEEN.extend(np.ravel(values))
+    return np.zeros(values.shape, values.dtype)
+
+
 def watched(log_rate, data):
     """A growth curve, or exponential growth, whose slope at the starts is far steeper."""
-    jax.debug.callback(lambda value: SEEN.append(float(value)), log_rate)
-    rate = jnp.exp(log_rate)
+    shape, value = jax.ShapeDtypeStruct((), log_rate.dtype), jax.lax.stop_gradient(log_rate)
+    rate = jnp.exp(log_rate + jax.pure_callback(noted, shape, value, vmap_method="expand_dims"))
     levelling = norm.logpdf(SIZES, 1 / (1 + 9 * jnp.exp(-rate * TIMES)), 0.03).sum()
     return norm.logpdf(log_rate) + jnp.where(data, levelling, norm.logpdf(3.0, rate, 0.01))
 

@@ -115,7 +115,7 @@ class Unregistered:
         (Unregistered, lambda s, k: s, TypeError, "register_dataclass"),
         (Guided, lambda s, k: Guided(s.position, jnp.ones(2)), TypeError, "shapes and types"),
         (lambda x: Guided(jnp.ones(2)), lambda s, k: s, ValueError, "shaped like"),
-        (Guided, lambda s, k: s if s.position > 0 else s, TypeError, "Custom's step.*jnp.where"),
+        (Guided, lambda s, k: s if s.position > 0 else None, TypeError, "Custom's step.*jnp.where"),
     ],
 )
 @pytest.mark.parametrize("start", [1, 1.0])

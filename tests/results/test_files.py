@@ -11,7 +11,7 @@ import jmcmc
 from jmcmc.checkpoint.folder import Folder
 from jmcmc.results.files import replacing
 from jmcmc.results.report import write_csv, write_report
-from tests.job.runs import WALK, sample
+from tests.sampler.runs import WALK, sample
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 WRITERS = {

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal, assert_equal
 
 import jmcmc
 from jmcmc.checkpoint import columns
-from tests.job.runs import TUNED, WALK, normal, sample
+from tests.sampler.runs import TUNED, WALK, normal, sample
 
 
 def round_trip(value):

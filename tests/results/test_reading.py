@@ -16,7 +16,7 @@ import jmcmc
 from jmcmc.checkpoint import codec, columns
 from jmcmc.cli import main
 from jmcmc.results.summary import summarise_file
-from tests.job.runs import WALK, sample
+from tests.sampler.runs import WALK, sample
 
 SMALL, LARGE = 3, 3000
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jmcmc
 from jmcmc.results.report import write_report
 from jmcmc.results.summary import summarise_file
-from tests.job.runs import WALK, sample
+from tests.sampler.runs import WALK, sample
 
 ROWS = ["x[0]", "x[1]", "brain", "count", "flag", "half", "v.real[0]", "v.real[1]"]
 ROWS += ["v.imag[0]", "v.imag[1]", "z.real", "z.imag"]

@@ -11,7 +11,7 @@ import pytest
 from jmcmc import burnin
 from jmcmc.coupling import bound
 from jmcmc.coupling import rule as coupled
-from jmcmc.diagnostics import forgetting, series
+from jmcmc.diagnostics import series, stationarity
 from jmcmc.rules import auto, classical, rhat, rule
 from tests.rules import test_rules as checks
 
@@ -29,8 +29,8 @@ def after(owner, name, change):
 
 
 def sign(name, change):
-    changed = lambda signs: signs._replace(**{name: change(getattr(signs, name))})
-    return after(forgetting, "measure", changed)
+    changed = lambda measured: measured._replace(**{name: change(getattr(measured, name))})
+    return after(stationarity, "measure", changed)
 
 
 def overlooked(words, module=auto):
@@ -66,13 +66,13 @@ STOPS_EARLY = {
 
 NEVER_PASSES = {
     "Auto: the drift's limit is the lower quantile": [
-        after(forgetting, "score_limit", np.negative)
+        after(stationarity, "score_limit", np.negative)
     ],
-    "Auto: memory is the variance within batches": [sign("memory", lambda x: 1 - x)],
-    "Auto: the echo includes lag 0": [sign("echo", np.ones_like)],
-    "Auto: the ripple counts the chains twice": [sign("ripple", lambda x: 512 * x)],
+    "Auto: memory is the variance within batches": [sign("batch_variance", lambda x: 1 - x)],
+    "Auto: the echo includes lag 0": [sign("late_correlation", np.ones_like)],
+    "Auto: the ripple counts the chains twice": [sign("trace_variance", lambda x: 512 * x)],
     "Auto: moving chains are called stuck": [
-        around(rule, "frozen_chains", lambda real, x: np.setdiff1d(range(x.shape[-1]), real(x))),
+        around(rule, "stuck_chains", lambda real, x: np.setdiff1d(range(x.shape[-1]), real(x))),
     ],
     "Rhat: windows never grow": [
         around(burnin.Rhat, "window_size", lambda real, self, run, number: real(self, run, 0)),
@@ -117,14 +117,14 @@ def test_a_rule_that_never_passes_fails(bug, monkeypatch):
 
 
 BLIND_SPOTS = {
-    "Auto: no drift": ("slow drift", sign("shift_score", np.zeros_like)),
-    "Auto: no memory": ("modes", sign("memory", np.zeros_like)),
-    "Auto: no split": ("near modes, few chains", sign("split", np.zeros_like)),
-    "Auto: no echo": ("cycles out of step", sign("echo", np.zeros_like)),
-    "Auto: no ripple": ("a weak common swing", sign("ripple", np.zeros_like)),
+    "Auto: no drift": ("slow drift", sign("drift_t", np.zeros_like)),
+    "Auto: no memory": ("modes", sign("batch_variance", np.zeros_like)),
+    "Auto: no split": ("near modes, few chains", sign("half_variance", np.zeros_like)),
+    "Auto: no echo": ("cycles out of step", sign("late_correlation", np.zeros_like)),
+    "Auto: no ripple": ("a weak common swing", sign("trace_variance", np.zeros_like)),
     "Auto: the first scalar taken for the widest": (
         "modes along a diagonal",
-        (forgetting, "widest_coordinate", lambda values: values[:, :1]),
+        (stationarity, "principal_component", lambda values: values[:, :1]),
     ),
     "Auto: no chain need move": ("all chains still", overlooked("no chain moved")),
     "Auto: a scalar need not move": ("one scalar still", overlooked("stood still")),

@@ -6,7 +6,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jmcmc
-from jmcmc.diagnostics.divergences import End, gathering
+from jmcmc.diagnostics.divergences import Tail, clustered_tail
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
 
@@ -35,24 +35,24 @@ def test_a_few_divergences_in_a_funnels_neck_overturn_the_verdict(logdensity, en
     for run in runs:
         assert run.converged is False
         assert any(f"gather at the {end} end of tau" in warning for warning in run.warnings)
-    # In these the gathering is all that speaks against the run.
+    # In these the clustered_tail is all that speaks against the run.
     assert any(len(run.warnings) == 1 and run.stats["diverging"].mean() < 0.002 for run in runs)
 
 
 def test_failures_are_located_only_where_they_gather():
     rng = np.random.default_rng(0)
     draws, diverged = rng.normal(size=(4000, 10)), np.arange(6) < 2
-    alarms = [gathering(rng.normal(size=(6, 10)), diverged, draws) for _ in range(300)]
+    alarms = [clustered_tail(rng.normal(size=(6, 10)), diverged, draws) for _ in range(300)]
     # At most 1% are expected.
     assert sum(alarm is not None for alarm in alarms) <= 9
     failures = rng.normal(size=(6, 10))
     failures[:, 3] = 2.5 + rng.uniform(size=6)
-    assert gathering(failures, diverged, draws) == End(3, is_upper=True)
+    assert clustered_tail(failures, diverged, draws) == Tail(3, is_upper=True)
     failures[diverged, 3] = 0
-    assert gathering(failures, diverged, draws) is None
+    assert clustered_tail(failures, diverged, draws) is None
     stuck = np.repeat(failures[-1:], 6, axis=0)
     stuck[:, 3] = 2.0
-    assert gathering(stuck, diverged, draws) is None
+    assert clustered_tail(stuck, diverged, draws) is None
 
 
 def with_a_pit(x):

@@ -83,7 +83,7 @@ class Crash(Exception):
 
 @contextmanager
 def rounds(steps, after):
-    """Run in rounds of so many steps, saving before each, and call ``after(sampler)`` after each."""
+    """Run in rounds of so many steps, saving before each, and calling ``after(sampler)``."""
     advance, save = Sampler.advance, checkpointer.Checkpointer.save
 
     def short(sampler):

@@ -15,29 +15,29 @@ from jmcmc.diagnostics.columns import SLAB_VALUES
 # Chains are cut into batches until there are this many, so that few chains show their mixing too.
 _LEAST_BATCHES = 32
 _LEAST_CHAINS_FOR_DRIFT = 8
-_MOST_CHAINS_FOR_ECHO = 256
+_MOST_CHAINS_FOR_LAGS = 256
 _MOST_LAGS = 32
 # About as many float64 values as stay in a core's cache.
 _CACHED_VALUES = 2**16
 
 
-class Signs(NamedTuple):
+class WindowStatistics(NamedTuple):
     """Arrays shaped ``(scalar, feature)``, in units of each feature's variance or sd.
 
     Attributes:
-        memory: the variance of batch means: about the autocorrelation time over a batch's length.
-        split: the variance of the means of half-chains; about R-hat squared, less 1.
-        shift, shift_score: the late mean less the early one, and its t statistic across chains.
-        echo: the largest autocorrelation at half the length and beyond, less its noise.
-        ripple: the variance over time of the mean over chains, in units of its noise.
+        batch_variance: of batch means: about the autocorrelation time over a batch's length.
+        half_variance: of the means of half-chains; about R-hat squared, less 1.
+        drift, drift_t: the late mean less the early one, and its t statistic across chains.
+        late_correlation: the largest autocorrelation at half the length and beyond, less its noise.
+        trace_variance: the variance over time of the mean over chains, in units of its noise.
     """
 
-    memory: np.ndarray
-    split: np.ndarray
-    shift: np.ndarray
-    shift_score: np.ndarray
-    echo: np.ndarray
-    ripple: np.ndarray
+    batch_variance: np.ndarray
+    half_variance: np.ndarray
+    drift: np.ndarray
+    drift_t: np.ndarray
+    late_correlation: np.ndarray
+    trace_variance: np.ndarray
 
 
 def batches_each(chains: int) -> int:
@@ -90,27 +90,27 @@ def _standardise(rows: np.ndarray, least_sd: float) -> tuple[np.ndarray, np.ndar
 
 
 @np.errstate(all="ignore")
-def measure(values: np.ndarray, *, echo: bool) -> Signs:
+def measure(values: np.ndarray, *, lags: bool) -> WindowStatistics:
     """From ``(snapshot, scalar, chain)`` values with at least 2 snapshots."""
-    slabs = [_measure_slab(slab, echo) for slab in _feature_slabs(values)]
-    return Signs(*np.concatenate(slabs, axis=1))
+    slabs = [_measure_slab(slab, lags) for slab in _feature_slabs(values)]
+    return WindowStatistics(*np.concatenate(slabs, axis=1))
 
 
-def _measure_slab(slab: np.ndarray, echo: bool) -> np.ndarray:
-    """The fields of ``Signs``, stacked."""
+def _measure_slab(slab: np.ndarray, lags: bool) -> np.ndarray:
+    """The fields of ``WindowStatistics``, stacked."""
     length, chains = slab.shape[2:]
-    memory = _variance_of_means(slab, min(batches_each(chains), length))
+    batch_variance = _variance_of_means(slab, min(batches_each(chains), length))
     split = _variance_of_means(slab, 2)
     early, late = slab[:, :, : max(length // 4, 1)], slab[:, :, length // 2 :]
     change = _mean_over_time(late) - _mean_over_time(early)
-    shift = change.sum(-1) / chains
-    score = lingering = np.zeros(shift.shape, shift.dtype)
+    drift = change.sum(-1) / chains
+    score = lingering = np.zeros(drift.shape, drift.dtype)
     if chains >= _LEAST_CHAINS_FOR_DRIFT:
-        score = shift / np.maximum(np.sqrt(_variance(change, ddof=1) / chains), 1e-6)
-    if echo:
-        lingering = _echo(slab, memory)
-    ripple = _variance(np.einsum("ifsc->ifs", slab), ddof=0) / chains
-    return np.array([memory, split, shift, score, lingering, ripple])
+        score = drift / np.maximum(np.sqrt(_variance(change, ddof=1) / chains), 1e-6)
+    if lags:
+        lingering = _late_correlation(slab, batch_variance)
+    trace_variance = _variance(np.einsum("ifsc->ifs", slab), ddof=0) / chains
+    return np.array([batch_variance, split, drift, score, lingering, trace_variance])
 
 
 def _mean_over_time(slab: np.ndarray) -> np.ndarray:
@@ -134,17 +134,17 @@ def _variance_of_means(slab: np.ndarray, batches: int) -> np.ndarray:
     return np.vecdot(sums, sums) / (each**2 * (batches * chains - 1))
 
 
-def _echo(slab: np.ndarray, memory: np.ndarray) -> np.ndarray:
+def _late_correlation(slab: np.ndarray, batch_variance: np.ndarray) -> np.ndarray:
     """Finds cycles, and slow parts of the variance too small to show in batch means."""
     batches = batches_each(slab.shape[-1])
-    slab = np.ascontiguousarray(slab[..., :: math.ceil(slab.shape[-1] / _MOST_CHAINS_FOR_ECHO)])
+    slab = np.ascontiguousarray(slab[..., :: math.ceil(slab.shape[-1] / _MOST_CHAINS_FOR_LAGS)])
     scalars, _, length, chains = slab.shape
     span = max(length // 4, 1)
     # Row t is a view of the span of snapshots that begins at t.
     shape = scalars, 2, length - span + 1, span * chains
     spans = np.ndarray(shape, slab.dtype, slab, strides=(*slab.strides[:3], slab.itemsize))
     products = np.vecdot(spans[:, :, :1], spans[:, :, length // 2 : length // 2 + _MOST_LAGS])
-    time = (memory * (length / batches)).clip(1, span)
+    time = (batch_variance * (length / batches)).clip(1, span)
     return abs(products).max(-1) / (span * chains) - 4 * np.sqrt(time / (span * chains))
 
 
@@ -158,7 +158,7 @@ def score_limit(chains: int, tests: int, alpha: float) -> float:
 
 
 @np.errstate(all="ignore")
-def widest_coordinate(values: np.ndarray) -> np.ndarray:
+def principal_component(values: np.ndarray) -> np.ndarray:
     """The snapshots along their first principal direction, shaped ``(snapshot, 1, chain)``.
 
     Modes can overlap in every scalar and still lie far apart along a diagonal. Each half of the
@@ -189,7 +189,7 @@ def _principal(points: np.ndarray) -> np.ndarray:
     return direction / max(math.sqrt(direction @ direction), 1e-300)
 
 
-def frozen_chains(values: np.ndarray, expected_moves: float = 0.0) -> np.ndarray:
+def stuck_chains(values: np.ndarray, expected_moves: float = 0.0) -> np.ndarray:
     """The chains that never moved, if the others moved so often that chance cannot explain it."""
     # Nearly always every chain ends away from where it began, and the rest need not be read.
     if (values[:1] != values[-1:]).any((0, 1)).all():
