@@ -3,11 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo quick test lint
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/.base
 	$(BIN)/jmcmc run configs/eight_schools.toml --out out/eight_schools --overwrite
+
+quick: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile

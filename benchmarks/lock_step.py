@@ -5,7 +5,7 @@
 One block of chains runs on one core, or one accelerator, with a fixed step size from exact draws:
 
 - lock step: plain vmap, where every transition lasts as long as the longest;
-- asynchronous: each chain begins its next transition when it is ready (jmcmc's way on accelerators);
+- asynchronous: each chain begins its next transition when ready (jmcmc's way on accelerators);
 - one by one: one chain after another (jmcmc's way on CPUs).
 
 The waste is E[max n] / E[n] over the block, for n leapfrog steps in a transition. Times are for

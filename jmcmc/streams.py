@@ -5,6 +5,7 @@ step's number alone. Chain count, block size, chunking and devices therefore cha
 """
 
 import secrets
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -77,7 +78,11 @@ def start_keys(seed: Seed, starts: np.ndarray, attempt: int) -> np.ndarray:
 
 def side_seed(seed: Seed, purpose: int) -> Seed:
     """The seed of an auxiliary run that must share no noise with the main one."""
-    return chain_keys(seed, np.array([_LAST_WORD]), purpose)[:, 0]
+    return chain_keys(seed, np.array([_LAST_WORD]), purpose).reshape(seed.shape)
+
+
+def side_seeds(seeds: Sequence[Seed], purpose: int) -> list[Seed]:
+    return list(side_seed(np.stack(seeds, -1), purpose).T)
 
 
 def replicate_seeds(seed: Seed, count: int) -> list[Seed]:

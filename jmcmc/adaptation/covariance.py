@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmcmc.adaptation.history import centred, row_weights
+from jmcmc.adaptation.history import centred, median, row_weights
 from jmcmc.adaptation.metric import SCALE_LIMIT, DenseMetric, DiagonalMetric, Metric
 
 
@@ -30,7 +30,7 @@ def fit_covariance(old: Metric, real: np.ndarray, worth: float) -> Metric:
 
 
 def _denoised(logs: np.ndarray, noise: float) -> np.ndarray:
-    centre = np.median(logs)
+    centre = median(logs)
     signal = (logs - centre) ** 4
     return centre + (logs - centre) * signal / (signal + noise**4)
 

@@ -1,5 +1,6 @@
 """The recent positions and gradients from which a metric is estimated."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -74,14 +75,20 @@ def stacked(arrays: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(halves, dtype=np.float64)
 
 
+def median(rows: np.ndarray) -> np.ndarray:
+    """Along the first axis. On a window's few rows, ``np.median`` takes five times as long."""
+    ordered = np.sort(rows, axis=0)
+    return np.asarray((ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2)
+
+
 def row_weights(*arrays: np.ndarray) -> np.ndarray:
     """Weights that cut a row far from the others down to the influence of a merely large one."""
     weights = np.ones(len(arrays[0]))
     for rows in arrays:
-        centre = np.median(rows[:: max(len(rows) // 64, 1)], axis=0)
+        centre = median(rows[:: max(len(rows) // 64, 1)])
         deviations = rows - centre
         squares = np.einsum("ij,ij->i", deviations, deviations)
-        if (limit := 100 * np.median(squares)) > 0:
+        if (limit := 100 * median(squares)) > 0:
             weights = np.minimum(weights, limit / np.maximum(squares, limit))
     return weights
 
@@ -96,6 +103,15 @@ def centred(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def leading_directions(rows: np.ndarray, count: int) -> np.ndarray:
     """Orthonormal columns near the rows' principal directions, by subspace iteration."""
     basis = rows[np.linspace(0, len(rows) - 1, count).astype(int)].T
-    for _ in range(2 if count > 1 else 8):
+    for _ in range(2):
         basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
     return basis
+
+
+def leading_direction(rows: np.ndarray) -> np.ndarray:
+    """A unit vector near the rows' first principal direction, by power iteration; or zeros."""
+    direction = rows[0]
+    for _ in range(8):
+        direction = rows.T.dot(rows.dot(direction))
+        direction /= max(math.sqrt(direction.dot(direction)), 1e-300)
+    return direction

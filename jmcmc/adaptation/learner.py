@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jmcmc.adaptation.exploring import FIRST_REACH, StepTuning
-from jmcmc.adaptation.history import History
+from jmcmc.adaptation.history import History, median
 from jmcmc.adaptation.metric import Metric
 from jmcmc.adaptation.step_size import StepSize
 from jmcmc.adaptation.trajectory import Trajectory
@@ -102,8 +102,8 @@ class MetricMemory(NamedTuple):
     def explored(self, factors: Array, taken: np.ndarray) -> "MetricMemory":
         """With the typical step factor of a window's later half."""
         factors = np.asarray(factors)[taken]
-        median = np.median(np.log(factors[len(factors) // 2 :], dtype=np.float64))
-        return self._replace(step_factor=float(np.exp(median)))
+        typical = median(np.log(factors[len(factors) // 2 :], dtype=np.float64))
+        return self._replace(step_factor=float(np.exp(typical)))
 
 
 @dataclass(frozen=True)

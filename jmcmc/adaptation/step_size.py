@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmcmc.adaptation.history import median
 from jmcmc.model.arrays import Array
 
 # However badly some chains fare, the step stops shrinking once the typical chain accepts this.
@@ -60,5 +61,5 @@ def trajectory_excess(acceptance: Array, outside: Array, target: float, taken: A
         rates = acceptance.mean(where=counted)[None]
     harmonic = 1 / np.mean(1 / np.maximum(rates, min(_WORST_COUNTED, target / 4)))
     pooled = min(harmonic, rates.mean())
-    error = max(excess(pooled, target), excess(np.median(rates), max(_AMPLE, target)))
+    error = max(excess(pooled, target), excess(median(rates), max(_AMPLE, target)))
     return float(min(error, 2 * excess(1 - outside.mean(where=taken), 1 - 1.5 * TOLERATED_OUTSIDE)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmcmc.adaptation.history import centred, leading_directions, row_weights
+from jmcmc.adaptation.history import centred, leading_direction, row_weights
 from jmcmc.adaptation.metric import Metric
 from jmcmc.adaptation.step_size import TOLERATED_OUTSIDE
 
@@ -46,9 +46,9 @@ class Trajectory(NamedTuple):
         white = centred(white, row_weights(white))
         if len(white) < 4 or not np.isfinite(white).all():
             return self
-        search, check = np.array_split(white, 2)
+        search, check = white[: -(len(white) // 2)], white[-(len(white) // 2) :]
         widest = np.arange(len(centre)) == np.argmax(np.linalg.norm(search, axis=0))
-        candidates = np.column_stack([leading_directions(search, 1), widest])
+        candidates = np.column_stack([leading_direction(search), widest])
         spreads = np.sqrt(2) * np.linalg.norm(check @ candidates, axis=0)
         if not (spread := float(spreads.max())) > 0:
             return self

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcmc.comparison.estimate import SHARES, Estimate
+from jmcmc.comparison.estimate import SHARES, Estimate, standard_error
 from jmcmc.comparison.quantity import Quantity
 from jmcmc.comparison.strategy import (
     PILOT_CHAINS,
@@ -85,7 +85,7 @@ class ManyChains(Strategy):
             counts = np.minimum(marks, draws[:, None])
             running = at_marks.mean(-1).transpose(2, 0, 1) / counts[..., None]
             if chains >= _SEVERAL_CHAINS:
-                errors = at_marks[-1].std(-1, ddof=1).T / draws[:, None] / np.sqrt(chains)
+                errors = standard_error(at_marks[-1].T) / draws[:, None]
             else:
                 errors = _batch_errors(np.diff(at_ends, axis=0) / length, length, draws)
         spent = chains * (burn_in[:, None] + counts) + judging[:, None]

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
         # By the mean cost: a count that followed the units' own costs would bias their average.
         used = np.floor((SHARES * spent[-1] - overhead) / costs.mean() + 1e-9).clip(0).astype(int)
         sums = np.concatenate([np.zeros((len(values), 1)), values.cumsum(1)], 1)
-        error = values.std(1, ddof=1) / np.sqrt(len(costs))
+        error = standard_error(values.T)
         return cls((sums[:, used] / used).T, spent[used], error, len(costs) - 1, **rest)
 
     @classmethod
@@ -64,7 +64,7 @@ def scores(
     count, size = estimates.shape
     errors = estimates - truth
     bias = errors.mean(0)
-    squares = (errors - bias) ** 2 * (count / (count - 1))
+    squares = (errors - bias) ** 2 * np.divide(count, count - 1)
     variance, variance_se = _mean(squares)
     rmse, rmse_se = root_mean_square(errors, truth_error)
     coverage, coverage_se = _mean(np.where(np.isfinite(errors), abs(errors) <= half_widths, np.nan))
@@ -90,6 +90,13 @@ def root_mean_square(errors: np.ndarray, truth_error: np.ndarray) -> tuple[float
     return float(rmse), float(np.hypot(mse_se, shifts.mean()) / (2 * rmse)) if mse else 0.0
 
 
+def standard_error(values: np.ndarray) -> np.ndarray:
+    """Of the mean along the first axis; NaN for one row."""
+    if len(values) < 2:
+        return np.full(values.shape[1:], np.nan)
+    return np.asarray(values.std(0, ddof=1) / np.sqrt(len(values)))
+
+
 def _mean(values: np.ndarray) -> tuple[float, float]:
     each = values.mean(1)
-    return float(each.mean()), float(each.std(ddof=1) / np.sqrt(len(each)))
+    return float(each.mean()), float(standard_error(each))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jmcmc.comparison.estimate import SHARES, Estimate, root_mean_square
+from jmcmc.comparison.estimate import SHARES, Estimate, root_mean_square, standard_error
 from jmcmc.comparison.transient import Transient, worst_scalar
 from jmcmc.model.arrays import Array
 from jmcmc.results.plots import quantile_band
@@ -120,7 +120,7 @@ def _band(axes: "Axes", truth: float, transient: Transient) -> None:
 
 
 def _size_of_bias(values: np.ndarray, truth: float, truth_error: float) -> tuple[Array, Array]:
-    error = np.hypot(values.std(0, ddof=1) / np.sqrt(len(values)), truth_error)
+    error = np.hypot(standard_error(values), truth_error)
     return abs(values.mean(0) - truth), error
 
 

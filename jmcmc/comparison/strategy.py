@@ -13,7 +13,7 @@ from jmcmc.rules.rule import Rule
 from jmcmc.sampler.checks import Finding, findings
 from jmcmc.sampler.sampler import Replicate, Sampler
 from jmcmc.sampler.schedule import as_burn_in
-from jmcmc.streams import Seed, as_seed, side_seed
+from jmcmc.streams import Seed, as_seed, side_seeds
 
 # The chains that tune a kernel, or run a rule, for a strategy that has none of its own yet.
 PILOT_CHAINS = 32
@@ -75,18 +75,16 @@ def run_pilots(
 
     A kernel tuned for the bulk may never leave ``init``, so later chains go on from these.
     """
-    sampler = burned_in(problem, rule, chains, [side_seed(seed, 0) for seed in seeds], most)
-    problems, standing = [problem] * len(seeds), None
+    sampler = burned_in(problem, rule, chains, side_seeds(seeds, 0), most)
+    problems, later_seeds, standing = [problem] * len(seeds), side_seeds(seeds, 1), None
     if problem.needs_tuning:
-        problems, standing = (
-            problem.with_kernels(sampler.tuned_kernels()),
-            sampler.batch.states.position,
-        )
+        kernels, standing = sampler.tuned_kernels(), sampler.batch.states.position
+        problems = list(map(problem.with_kernel(kernels[0]).with_settings, kernels))
     return [
         Tuned(
             Frozen(
                 problems[number],
-                side_seed(seeds[number], 1),
+                later_seeds[number],
                 take(standing, sampler.batch.chains_of(number)),
             ),
             schedule.state.step,

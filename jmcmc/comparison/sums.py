@@ -4,21 +4,24 @@ import jax
 import numpy as np
 
 from jmcmc.comparison.quantity import Quantity
+from jmcmc.model.arrays import rounded_up
 from jmcmc.problem.problem import Record
 from jmcmc.runners.output import AtEachDraw
 from jmcmc.sampler.sampler import Sampler
 from jmcmc.sampler.store import Store
 
-_LARGEST_BATCH = 2**14
-
 
 class SumStore(Store):
-    """Sums over the stretches of draws that end at ``edges``, of the chosen ``scalars`` of f."""
+    """Sums over the runs of draws that end at ``edges``, of the chosen ``scalars`` of f."""
 
     def __init__(
         self, sampler: Sampler, f: Quantity, edges: np.ndarray, scalars: slice = slice(None)
     ) -> None:
-        self._f = AtEachDraw(f.traced, sampler.problem.layout.point_shapes(), _LARGEST_BATCH)
+        # As many draws as one call of the sampler's program can bring.
+        most = sampler.batch.placement.width * min(
+            sampler.batch.program.capacity, rounded_up(int(edges.max()))
+        )
+        self._f = AtEachDraw(f.traced, sampler.problem.layout.point_shapes(), most)
         self.edges, self._scalars, self.programs = np.unique(edges), scalars, [self._f.program]
         self._sums = np.zeros((len(self.edges), len(f.names[scalars]), sampler.batch.size))
 
@@ -26,8 +29,8 @@ class SumStore(Store):
         draws, width = records.logdensity.shape
         points = jax.tree.map(lambda array: array.swapaxes(1, 2), records.point)
         values = self._f(points, (draws, width))[..., self._scalars]
-        stretches = np.searchsorted(self.edges, self.count + first + np.arange(draws), "right")
-        rows, starts = np.unique(stretches, return_index=True)
+        bins = np.searchsorted(self.edges, self.count + first + np.arange(draws), "right")
+        rows, starts = np.unique(bins, return_index=True)
         with np.errstate(all="ignore"):
             for row, part in zip(rows, np.split(values, starts[1:]), strict=True):
                 self._sums[row][:, chains] += part.sum(0, np.float64).T

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from jmcmc.results.cost import Work
 from jmcmc.sampler.checks import Finding, divergent_draws, invalid_proposals
 from jmcmc.sampler.sampler import Replicate, Sampler
 from jmcmc.sampler.starting import start_chains
-from jmcmc.streams import Seed, side_seed
+from jmcmc.streams import Seed, side_seeds
 from jmcmc.tracing.traced import Traced
 
 FIRST_LAG = 32
@@ -168,13 +168,15 @@ class Pairs:
         return list(pilots.values())
 
     def _started(self, plans: dict[int, tuple[Plan, int]], purpose: int) -> Sampler:
-        replicates, partners = [], []
-        for number, (plan, pairs) in plans.items():
+        seeds = side_seeds([self._sources[number].seed for number in plans], purpose)
+        x_seeds, y_seeds, replicates, partners = side_seeds(seeds, 0), side_seeds(seeds, 1), [], []
+        for index, (number, (plan, pairs)) in enumerate(plans.items()):
             source = self._sources[number]
-            problem = replace(self._problem, kernel=with_settings(self._kernels[number], plan=plan))
-            seed = side_seed(source.seed, purpose)
-            replicates.append(Replicate(problem, seed, source.starts(pairs, side_seed(seed, 0))))
-            partners.append(source.starts(pairs, side_seed(seed, 1)))
+            problem = self._problem.with_settings(with_settings(self._kernels[number], plan=plan))
+            replicates.append(
+                Replicate(problem, seeds[index], source.starts(pairs, x_seeds[index]))
+            )
+            partners.append(source.starts(pairs, y_seeds[index]))
         sampler = Sampler(replicates, devices=self._devices)
         start_chains(sampler.batch, sampler.problem, partners)
         y = sampler.batch.states.cache.y

@@ -14,7 +14,7 @@ from jmcmc.diagnostics.columns import SLAB_VALUES
 
 # Chains are cut into batches until there are this many, so that few chains show their mixing too.
 _LEAST_BATCHES = 32
-_LEAST_CHAINS_FOR_DRIFT = 8
+LEAST_CHAINS_FOR_DRIFT = 8
 _MOST_CHAINS_FOR_LAGS = 256
 _MOST_LAGS = 32
 # About as many float64 values as stay in a core's cache.
@@ -105,7 +105,7 @@ def _measure_slab(slab: np.ndarray, lags: bool) -> np.ndarray:
     change = _mean_over_time(late) - _mean_over_time(early)
     drift = change.sum(-1) / chains
     score = lingering = np.zeros(drift.shape, drift.dtype)
-    if chains >= _LEAST_CHAINS_FOR_DRIFT:
+    if chains >= LEAST_CHAINS_FOR_DRIFT:
         score = drift / np.maximum(np.sqrt(_variance(change, ddof=1) / chains), 1e-6)
     if lags:
         lingering = _late_correlation(slab, batch_variance)
@@ -205,5 +205,7 @@ def stuck_chains(values: np.ndarray, expected_moves: float = 0.0) -> np.ndarray:
 
 def worst(flags: np.ndarray, sizes: np.ndarray, names: Sequence[str]) -> list[str]:
     """The names of the scalars with a flagged feature, the largest size first."""
+    if not flags.any():
+        return []
     ranked = np.argsort(-np.where(flags, abs(sizes), 0).max(1), kind="stable")
     return [names[index] for index in ranked if flags[index].any()]

@@ -108,9 +108,9 @@ def padded(tree: PyTree, size: int, axis: int) -> PyTree:
     """Fill one axis of every array up to ``size`` with copies of its last entry."""
 
     def pad(array: np.ndarray) -> np.ndarray:
-        if array.shape[axis] == size:
-            return np.ascontiguousarray(array)
-        return np.ascontiguousarray(array.take(np.arange(size), axis, mode="clip"))
+        if spare := size - array.shape[axis]:
+            array = np.concatenate([array, array.take([-1], axis).repeat(spare, axis)], axis)
+        return np.ascontiguousarray(array)
 
     return jax.tree.map(pad, tree)
 

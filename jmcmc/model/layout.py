@@ -113,6 +113,7 @@ class Layout:
             parts.append(jax.ShapeDtypeStruct((size,), jnp.result_type(*own)) if own else None)
         return Point(*parts)
 
+    @cached_property
     def free_names(self) -> list[str]:
         """A label for each free real value, then for each integer."""
         ordered = sorted(self.leaves, key=lambda leaf: leaf.part)

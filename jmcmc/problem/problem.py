@@ -1,7 +1,7 @@
 """What is to be sampled: a model, a kernel and starts, checked against each other."""
 
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -107,10 +107,11 @@ class Problem:
         traced = TracedKernel.of(kernel, self.model) if kernel.runs_user_code else None
         return replace(self, kernel=kernel, traced_kernel=traced)
 
-    def with_kernels(self, kernels: Sequence[Kernel]) -> list["Problem"]:
-        """For kernels that differ only in their numeric settings, and so need one trace."""
-        first = self.with_kernel(kernels[0])
-        return [replace(first, kernel=kernel) for kernel in kernels]
+    def with_settings(self, kernel: Kernel) -> "Problem":
+        """For a kernel that differs only in its numeric settings, and so needs no new trace."""
+        other = replace(self, kernel=kernel)
+        vars(other).update(key=self.key, constants=self.constants)
+        return other
 
     @property
     def layout(self) -> Layout:

@@ -34,6 +34,7 @@ _CALL_SECONDS = 0.008
 _FIRST_ROUND, _LONGEST_ROUND = 4, 2**24
 # A cheap step gains more from a wide block than it loses by reading this much for each chain.
 _CHEAP_TO_CARRY = 256
+_WORTH_PLACING = 2**12
 
 
 class Cohort(NamedTuple):
@@ -252,11 +253,15 @@ class Batch:
 
     def _on_devices(self, arrays: PyTree) -> PyTree:
         """An array is copied once, however many functions, replicates and rounds read it."""
-        given, before = {id(array): array for array in jax.tree.leaves(arrays)}, self._placed
+        # A CPU takes a small array with each call in less time than placing it would need.
+        least = _WORTH_PLACING if self.placement.threaded else 0
+        leaves, before = jax.tree.leaves(arrays), self._placed
+        given = {id(a): a for a in leaves if not isinstance(a, np.ndarray) or a.nbytes >= least}
         new = {key: array for key, array in given.items() if key not in before}
-        new = jax.device_put(new, self.placement.sharding(None))
-        self._placed = {key: before.get(key) or (array, new[key]) for key, array in given.items()}
-        return jax.tree.map(lambda array: self._placed[id(array)][1], arrays)
+        new = new and jax.device_put(new, self.placement.sharding(None))
+        placed = {key: before.get(key) or (array, new[key]) for key, array in given.items()}
+        self._placed = placed
+        return jax.tree.map(lambda a: placed[id(a)][1] if id(a) in placed else a, arrays)
 
 
 def _packs(problem: Problem, chains: int, own_bytes: int, devices: Sequence[Any]) -> bool:

@@ -83,7 +83,8 @@ def _precision(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
     if layout.dtype != np.float32:
         return
     values = monitor.values[:, :, :1024]
-    if (size := np.median(abs(values[-1, -1]))) > _LARGEST_FLOAT32_DENSITY:
+    sizes = np.sort(abs(values[-1, -1]))
+    if (size := sizes[len(sizes) // 2]) > _LARGEST_FLOAT32_DENSITY:
         yield Finding(
             "rounded density",
             f"The log density is about {size:.2g} in size, where float32 rounds it to "
@@ -93,7 +94,7 @@ def _precision(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
     real = values[:, : layout.size].astype(np.float64)
     spread = real.std((0, 2))
     coarse = (spread > 0) & (spread < 16 * np.spacing(abs(real).max((0, 2)).astype(np.float32)))
-    if names := [name for name, flag in zip(layout.free_names(), coarse, strict=False) if flag]:
+    if names := [schedule.run.names[index] for index in np.flatnonzero(coarse)]:
         yield Finding(
             "rounded values",
             f"float32 is too coarse for the spread of {some(names)}. {TURN_ON_X64}",
@@ -227,6 +228,8 @@ def _since_anchor(
     anchor: np.ndarray, positions: np.ndarray, names: list[str], steps: int
 ) -> Finding | None:
     """With no rule's verdict, compare the last draws with a late state of burn-in."""
+    if anchor.shape[-1] < stationarity.LEAST_CHAINS_FOR_DRIFT:
+        return None
     # A thousand chains show whatever matters here, and a million would be slow to read.
     pair = np.stack(
         [values[:, :: max(anchor.shape[-1] // 1024, 1)] for values in (anchor, positions[-1])]

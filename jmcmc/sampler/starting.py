@@ -102,9 +102,7 @@ def _refusal(
         )
     else:
         bad = steep.any(0)
-        names = [
-            name for name, flag in zip(layout.free_names(), steep.any(1), strict=False) if flag
-        ]
+        names = [name for name, flag in zip(layout.free_names, steep.any(1), strict=False) if flag]
         fault = f"The gradient with respect to {some(names)} is not finite (NaN or inf)"
         repair = "Start elsewhere, guard both branches of each jnp.where, or use RandomWalk()."
     rows = np.flatnonzero(bad)

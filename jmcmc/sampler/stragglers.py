@@ -1,5 +1,7 @@
 """Chains far below the others in log density: left out of the pool, and sometimes restarted."""
 
+import math
+
 import numpy as np
 
 from jmcmc.rules.window import Window
@@ -23,7 +25,7 @@ def levels(window: Window) -> np.ndarray:
 def bulk(window: Window) -> np.ndarray:
     """Flags for the chains whose log density is not far below the median."""
     level = levels(window)
-    median, high = np.quantile(level, [0.5, 0.84], method="higher")
+    median, high = np.sort(level)[[math.ceil(share * (len(level) - 1)) for share in (0.5, 0.84)]]
     # The upper side shows the spread that belongs to the target, as in a funnel.
     return ~(level < median - usual_range(window) - min(3 * (high - median), usual_range(window)))
 

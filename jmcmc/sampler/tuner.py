@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jmcmc.adaptation.history import median
 from jmcmc.adaptation.learner import Learner, Stage, TuningWindow
 from jmcmc.adaptation.metric import SCALE_LIMIT
 from jmcmc.kernels.base import Part
@@ -145,7 +146,7 @@ class Tuner:
         state, levels = self.state, stragglers.levels(window)
         state.stalled = stragglers.stalled_windows(window, state.best_levels, state.stalled)
         state.best_levels = np.maximum(state.best_levels, levels)
-        now = np.array([np.median(levels), stragglers.top_level(levels)])
+        now = np.array([median(levels), stragglers.top_level(levels)])
         rose = now > state.peaks + 0.5 + np.array([0.25, 1]) * np.sqrt(window.real.shape[1])
         state.level_windows = np.where(rose, 0, state.level_windows + 1)
         state.peaks = np.where(rose, now, state.peaks)

@@ -4,6 +4,8 @@ The archives in ``stored/`` were written from these very functions and arguments
 In every case x is normal about (1, -2) with variances of 1, and s is Gamma(4, 1).
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,7 +111,36 @@ _CHANGES = {
     "numpyro": dict.fromkeys(("init", "constraints", "data")),
     "float64": {},
 }
-CASES = list(_CHANGES)
+FIRST_CASES = list(_CHANGES)
+
+
+class Remembering(NamedTuple):
+    position: Any
+    logdensity: Any
+    key: Any
+
+
+def remember(position):
+    return Remembering(position, logdensity(position, COMMON["data"]), jax.random.key(0))
+
+
+def step_by_last_key(state, key):
+    """A walk whose noise comes from the key of the step before."""
+    noise = jax.random.normal(state.key, (5,))
+    s = state.position["s"] + 2.5 * noise[2]
+    proposed = remember({"x": state.position["x"] + noise[:2], "s": s})
+    # Half the sum of two squared normals is exponential.
+    accepted = proposed.logdensity - state.logdensity > -jnp.sum(noise[3:] ** 2) / 2
+    chosen = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposed[:2], state[:2])
+    return Remembering(*chosen, key)
+
+
+_CHANGES["custom"] = {"kernel": jmcmc.Custom(remember, step_by_last_key)}
+# Between them, these hold every name of format 2.
+SECOND_CASES = [
+    *("am", "componentwise", "hmc-low_rank", "nuts-diagonal", "random-scan", "given-steps"),
+    *("mixture", "summary", "saved-burn-in", "custom"),
+]
 
 
 def offset(x, days):

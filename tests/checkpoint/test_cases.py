@@ -8,13 +8,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jmcmc
+from jmcmc.checkpoint.codec import FORMAT
 from jmcmc.sampler.sampler import Sampler
 from tests.checkpoint import cases
 from tests.checkpoint.write_cases import FINISHED_DRAWS, arrays_of, stages
 from tests.sampler.runs import sample
 
 STORED = Path(__file__).parent / "stored"
-ARCHIVES = sorted(STORED.glob("*/cases*/*.tar.xz"))
+ARCHIVES = sorted(STORED.glob("*/cases/*.tar.xz"), key=lambda path: (path.name, path))
 # One false alarm in a thousand runs of this file, with 15 degrees of freedom at the least.
 MOST_ERRORS = 6
 
@@ -50,9 +51,10 @@ def assert_right_posterior(run):
             assert abs(each.mean() - variance) < MOST_ERRORS * error, name
 
 
-def test_every_case_is_stored_in_the_first_format():
-    first = [case_of(path) for path in ARCHIVES if path.match("format-1/cases/*")]
-    assert sorted(first) == sorted(cases.CASES)
+def test_every_case_is_stored():
+    for version, names in ((1, cases.FIRST_CASES), (FORMAT, cases.SECOND_CASES)):
+        stored = [case_of(path) for path in ARCHIVES if path.match(f"format-{version}/cases/*")]
+        assert sorted(stored) == sorted(names)
 
 
 def test_a_black_box_that_was_given_rounded_data_goes_on_with_it(tmp_path):
@@ -72,13 +74,14 @@ def test_stored_draws_open_whole(case, tmp_path):
         with pytest.raises(ValueError, match="holds no draws"):
             jmcmc.open_draws(tmp_path / "finished")
         return
-    for name in (*stages(), "finished", "saved.nc"):
+    for name in (*stages(case), "finished", "saved.nc"):
         opened, expected = arrays_of(jmcmc.open_draws(tmp_path / name)), expected_of(tmp_path, name)
         assert opened.keys() == expected.keys() >= {"posterior/x", "sample_stats/lp"}
         for key, array in expected.items():
             assert_array_equal(opened[key], array, strict=True)
 
 
+@pytest.mark.slow
 def test_stored_runs_go_on(case, tmp_path, monkeypatch):
     arguments, advance, steps = cases.arguments(case), Sampler.advance, []
     monkeypatch.setattr(
@@ -90,7 +93,7 @@ def test_stored_runs_go_on(case, tmp_path, monkeypatch):
     summary = expected_of(tmp_path, "summary")["summary"]
     assert_allclose(finished.summary()[["mean", "sd"]], summary, rtol=1e-6)
 
-    for stage in (*stages(), "finished"):
+    for stage in (*stages(case), "finished"):
         steps.clear()
         run = sample(arguments, checkpoint=tmp_path / stage, seed=None)
         assert steps[0] > 0, f"the run stopped in {stage} began again"

@@ -18,13 +18,13 @@ from tests.sampler.runs import crash, sample
 FINISHED_DRAWS = 6
 
 
-def stages():
+def stages(case=None):
     """When to stop. A checkpoint is of the round before, so each lies inside a window."""
 
     def inside(sampler):
         return sampler.batch.steps[0] - sampler.schedules[0].state.step >= 4
 
-    return {
+    when = {
         "exploring": lambda sampler: sampler.schedules[0].state.step > 0 and inside(sampler),
         "tuning": lambda sampler: (
             sampler.schedules[0].tuner.state.stage == "learn" and inside(sampler)
@@ -32,6 +32,7 @@ def stages():
         "judging": lambda sampler: not sampler.schedules[0].tuner.is_tuning and inside(sampler),
         "sampling": lambda sampler: sampler.kept.count > 8,
     }
+    return {name: when[name] for name in ("judging", "sampling")} if case == "custom" else when
 
 
 def arrays_of(stored):
@@ -46,12 +47,12 @@ def arrays_of(stored):
 
 def write(case, root):
     arguments, expected = cases.arguments(case), {}
-    for stage, when in stages().items():
+    for stage, when in stages(case).items():
         crash(arguments, root / stage, when, steps=2)
     run = sample(arguments, draws=FINISHED_DRAWS, checkpoint=root / "finished")
     if run.draws is not None:
         run.save(root / "saved.nc")
-        for name in (*stages(), "finished", "saved.nc"):
+        for name in (*stages(case), "finished", "saved.nc"):
             opened = arrays_of(jmcmc.open_draws(root / name))
             expected |= {f"{name}/{key}": array for key, array in opened.items()}
     np.savez(root / "expected.npz", summary=run.summary()[["mean", "sd"]].to_numpy(), **expected)
@@ -60,7 +61,7 @@ def write(case, root):
 
 
 def main(folder, *names):
-    for case in names or cases.CASES:
+    for case in names or cases.SECOND_CASES:
         with tempfile.TemporaryDirectory() as scratch, cases.precision(case):
             write(case, Path(scratch))
             shutil.make_archive(str(Path(folder) / case), "xztar", scratch)

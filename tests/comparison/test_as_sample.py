@@ -30,7 +30,7 @@ def compare(arguments, strategies, **options):
     ("arguments", "warned"),
     [
         pytest.param(TUNED | {"burn_in": "auto"}, [], marks=pytest.mark.slow),
-        (WALK | {"init": lambda key: 40 + jax.random.normal(key, (2,))}, ["drift"]),
+        (WALK | {"init": lambda key: 40 + jax.random.normal(key, (2,))}, ["drift", "acceptance"]),
         (WALK | {"init": jmcmc.PerChain(np.eye(34, 2))}, []),
         pytest.param(UNSTABLE, ["divergent", "No chain moved"], marks=pytest.mark.slow),
     ],

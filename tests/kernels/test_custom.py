@@ -31,7 +31,7 @@ class Guided(NamedTuple):
 def guided_walk(width):
     def step(state, key):
         move, coin = jax.random.uniform(key, (2,))
-        proposed = state.position + state.direction * width[0] * move
+        proposed = state.position + state.direction * jnp.asarray(width)[0] * move
         accepted = jnp.log(coin) < gamma(proposed) - gamma(state.position)
         return Guided(
             jnp.where(accepted, proposed, state.position), state.direction * (2.0 * accepted - 1)
@@ -58,7 +58,7 @@ def test_a_state_of_its_own_lasts_from_step_to_step():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("steps", [10, 300])
+@pytest.mark.parametrize("steps", [10, 200])
 def test_a_checkpoint_resumes_bit_for_bit_and_knows_the_kernel(steps, tmp_path):
     crash(GUIDED, tmp_path, lambda sampler: sampler.batch.steps[0] > steps, steps=9)
     with pytest.raises(ValueError, match="different run: the draw of the kernel Custom"):

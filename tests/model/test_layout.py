@@ -29,7 +29,7 @@ def test_there_and_back_with_and_without_leading_axes(position):
         )
         for vector, size in zip(point, (layout.size, layout.integer_size), strict=True):
             assert vector.shape == (*leading, size) if size else vector is None
-    assert len(set(layout.free_names())) == layout.size + layout.integer_size
+    assert len(set(layout.free_names)) == layout.size + layout.integer_size
 
 
 @given(positions)
@@ -42,7 +42,7 @@ def test_a_setting_shaped_like_the_position_lines_up_with_it(position):
 def test_constraints_cover_subtrees_and_make_floats():
     layout, position = laid_out()
     point = layout.flatten(position)
-    assert layout.free_names() == ["group.a", "group.b[0]", "group.b[1]", "w[0]", "w[1]", "n"]
+    assert layout.free_names == ["group.a", "group.b[0]", "group.b[1]", "w[0]", "w[1]", "n"]
     assert_allclose(point.real, np.log([2, 1, 3, 0.5, 0.5]), rtol=1e-6)
     assert point.integer.tolist() == [7]
     assert layout.log_jacobian(point) == pytest.approx(np.log(6 / 32))

@@ -124,7 +124,8 @@ def test_gradients_through_bound_kernels_match_differences(make, x64):
     inputs, value_and_slope = np.array([0.6, 0.3, 1.5]), quick(jax.value_and_grad(mean_square))
     ends = [[value_and_slope(inputs + sign * h)[0] for sign in (1, -1)] for h in 1e-6 * np.eye(3)]
     differences = np.array(ends) @ [1, -1] / 2e-6
-    assert (abs(differences) > 1e-4).all()
+    # The density reaches the path of a walk only through its acceptances.
+    assert (abs(differences) > 1e-4).tolist() == [True, make is not RandomWalk, True]
     np.testing.assert_allclose(value_and_slope(inputs)[1], differences, 1e-5)
 
 

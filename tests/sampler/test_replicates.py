@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jmcmc
 from jmcmc.problem.problem import Problem
+from jmcmc.runners import placement
 from jmcmc.runners.output import Output
 from jmcmc.sampler.checks import findings
 from jmcmc.sampler.hosts import Hosts
@@ -54,15 +55,16 @@ def alone(kernel, chains, burn_in, draws, number):
     [(jmcmc.Componentwise(), 5), (jmcmc.HMC(), 32)],
     ids=["packed", "a block each"],
 )
-def test_each_has_its_own_data_tuning_and_burn_in(kernel, chains):
+def test_each_has_its_own_data_tuning_and_burn_in(kernel, chains, monkeypatch):
+    # A lone replicate then has one block too. Trajectories would amplify another's rounding.
+    monkeypatch.setattr(placement, "cores", lambda: 1)
     rule, wanted = jmcmc.burnin.Auto(), np.array([30, 10, 20])
     sampler, draws = together(kernel, chains, rule, wanted)
     assert len(set(sampler.burn_in)) > 1
     for number, own in enumerate(draws):
         run = alone(kernel, chains, rule, wanted[number], number)
         assert sampler.burn_in[number] == run.burn_in
-        # Blocks of another width round differently.
-        assert_allclose(own, run.draws, atol=1e-3 * DATA[number][1])
+        assert_allclose(own, run.draws, 0, atol=1e-6 * DATA[number][1])
         assert [finding.message for finding in findings(sampler, number)] == run.warnings
         assert (
             sampler.batch.counts[0, sampler.batch.chains_of(number)].sum() == run.cost.density_evals
