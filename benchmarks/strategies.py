@@ -1,15 +1,17 @@
 """The coupling bound and the four strategies, against exact values and against one another.
 
-python -m benchmarks.strategies [bound] [autoregression] [coverage] [choice] [cost]
+python -m benchmarks.strategies [bound] [autoregression] [coverage] [choice] [cost] [tuned]
 """
 
 import argparse
+import itertools
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.stats import norm
 
@@ -195,12 +197,43 @@ def cost_table() -> str:
     return table(["80 million transitions", "seconds", "compare / this"], rows)
 
 
+def tuned_table() -> str:
+    """Every replicate of compare tunes for itself, where one call of sample tunes once."""
+    rng = np.random.default_rng(0)
+    signed = (rng.normal(size=(200, 10)) * rng.choice([-1, 1], (200, 1))).astype(np.float32)
+    models = {
+        "normal, 3 values": (lambda x: -jnp.sum(x**2) / 2, np.full(3, 3.0)),
+        "logistic regression, 200 x 10": (
+            lambda b: jnp.sum(jax.nn.log_sigmoid(signed @ b)) - jnp.sum(b**2) / 50,
+            np.zeros(10),
+        ),
+    }
+    replicates, chains, steps, rows = 20, 64, 1562, []
+    kernels = {"HMC()": jmcmc.HMC(), "RandomWalk()": jmcmc.RandomWalk()}
+    for (name, model), (label, kernel) in itertools.product(models.items(), kernels.items()):
+        strategies = {"many": jmcmc.ManyChains(chains)}
+        compare = partial(jmcmc.compare, *model, kernel=kernel, strategies=strategies, truth=0.0)
+        compare = partial(compare, budget=chains * steps, replicates=replicates)
+        draws = steps - int(compare().table.burn_in["many"])
+        sample = partial(jmcmc.sample, *model, kernel=kernel, draws=draws, jitter=0)
+        works = {
+            "compare": compare,
+            "once": partial(sample, chains=replicates * chains, seed=0),
+            "each": lambda s=sample: [s(chains=chains, seed=n) for n in range(replicates)],
+        }
+        ours, *theirs = interleaved(works, repeats=3).values()
+        rows.append([name, label, f"{ours:.2f}", *(f"{t:.2f} ({ours / t:.1f})" for t in theirs)])
+    header = ["2 million transitions", "kernel", "compare", "sample, 1,280 chains", "20 x sample"]
+    return table(header, rows)
+
+
 STUDIES: dict[str, Callable[[], str]] = {
     "bound": bound_tables,
     "autoregression": autoregression_table,
     "coverage": coverage_table,
     "choice": choice_tables,
     "cost": cost_table,
+    "tuned": tuned_table,
 }
 
 
@@ -213,7 +246,7 @@ def main() -> None:
     print(machine())
     for name in chosen:
         with warnings.catch_warnings():
-            if name == "cost":
+            if name in ("cost", "tuned"):
                 # The walk is slow on purpose, and sample says so.
                 warnings.simplefilter("ignore", jmcmc.SamplingWarning)
             print(f"\n## {name}\n\n{STUDIES[name]()}", flush=True)

@@ -11,7 +11,7 @@ from jmcmc.kernels.settings import check_function, pytree_of
 from jmcmc.kernels.state import Counts, State
 from jmcmc.kernels.transition import AlwaysAccepted, is_valid
 from jmcmc.model.arrays import Array, PyTree, is_float, select, shapes_of, signature
-from jmcmc.model.layout import Point
+from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 from jmcmc.tracing.errors import explained
 
@@ -56,7 +56,7 @@ class Custom(AlwaysAccepted):
 
     def transition(self, target: Target, state: CustomState, noise: PyTree) -> tuple[State, Counts]:
         layout = target.layout
-        like = jax.eval_shape(lambda point: self._first_state(target, point), state.position)
+        like = jax.eval_shape(lambda point: self._initial(layout, point), state.position)
         before = _as_users(like, state.cache)
         after = self._stepped(before, noise)
         if signature(after) != signature(before):
@@ -98,12 +98,15 @@ class Custom(AlwaysAccepted):
 
     def _first_state(self, target: Target, point: Point) -> PyTree:
         """In the types that ``step`` gives, so that ``init`` may write 0 for a float."""
-        with explained("Custom's init"):
-            state = _checked("init", self.init(target.layout.unflatten(point)))
+        state = self._initial(target.layout, point)
         after = jax.eval_shape(self._stepped, state, jax.random.key(0))
         if signature(after)[0] != signature(state)[0]:
             return state
         return jax.tree.map(promoted, state, after)
+
+    def _initial(self, layout: Layout, point: Point) -> PyTree:
+        with explained("Custom's init"):
+            return _checked("init", self.init(layout.unflatten(point)))
 
     def _stepped(self, state: PyTree, key: jax.Array) -> PyTree:
         with explained("Custom's step"):
