@@ -8,14 +8,15 @@ import dataclasses
 import functools
 import hashlib
 import types
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.core import Atom
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jmcmc.tracing.jaxprs import equations, is_jaxpr, opened, raises_only
+from jmcmc.tracing.jaxprs import equations, is_jaxpr, opened, raises_only, walk
 
 # Derivatives are taken before a jaxpr is keyed, so their rules are never run again.
 _DERIVATIVE_RULES = {
@@ -32,7 +33,7 @@ _DEEPEST_CLOSURE = 8
 class Fingerprint:
     """A nested tuple that is hashed only once."""
 
-    def __init__(self, parts: tuple[Any, ...]) -> None:
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
         self._parts, self._hash = parts, hash(parts)
 
     def __hash__(self) -> int:
@@ -44,31 +45,35 @@ class Fingerprint:
         return self._parts == other._parts
 
 
-def fingerprint(jaxpr: Any) -> Fingerprint:
+def fingerprint(root: Jaxpr) -> Fingerprint:
     """The values of the jaxpr's own constants are left out: they are passed as arguments."""
-    return _of_jaxpr(opened(jaxpr), {})
+    known: dict[int, Fingerprint] = {}
+    for jaxpr in walk(root):
+        if id(jaxpr) not in known:
+            known[id(jaxpr)] = _of_jaxpr(opened(jaxpr), known)
+    return known[id(root)]
 
 
-def has_derivative_rules(jaxpr: Any) -> bool:
+def has_derivative_rules(jaxpr: Jaxpr) -> bool:
     """Whether its derivative depends on more than its fingerprint does."""
     return any(equation.primitive.name in _DERIVATIVE_RULES for equation in equations(jaxpr))
 
 
-def _of_jaxpr(jaxpr: Any, known: dict[int, Fingerprint]) -> Fingerprint:
-    numbers: dict[Any, int] = {}
+def _of_jaxpr(jaxpr: Jaxpr, known: dict[int, Fingerprint]) -> Fingerprint:
+    numbers: dict[Var, int] = {}
 
-    def defined(variables: Any) -> tuple[Any, ...]:
+    def defined(variables: Sequence[Var]) -> Hashable:
         for variable in variables:
             numbers[variable] = len(numbers)
         return tuple(variable.aval for variable in variables)
 
-    def read(atoms: Any) -> tuple[Any, ...]:
+    def read(atoms: Sequence[Atom]) -> Hashable:
         return tuple(
             (atom.aval, _of_array(atom.val)) if isinstance(atom, Literal) else numbers[atom]
             for atom in atoms
         )
 
-    parts: list[Any] = [defined(jaxpr.constvars), defined(jaxpr.invars)]
+    parts = [defined(jaxpr.constvars), defined(jaxpr.invars)]
     for equation in jaxpr.eqns:
         inputs, settings = read(equation.invars), _of_settings(equation, known)
         # The context holds such switches as the user's function set for itself.
@@ -77,7 +82,7 @@ def _of_jaxpr(jaxpr: Any, known: dict[int, Fingerprint]) -> Fingerprint:
     return Fingerprint((*parts, read(jaxpr.outvars)))
 
 
-def _of_settings(equation: Any, known: dict[int, Fingerprint]) -> tuple[Any, ...]:
+def _of_settings(equation: JaxprEqn, known: dict[int, Fingerprint]) -> Hashable:
     settings = []
     for name, value in equation.params.items():
         if name == "callback":
@@ -87,12 +92,9 @@ def _of_settings(equation: Any, known: dict[int, Fingerprint]) -> tuple[Any, ...
     return tuple(settings)
 
 
-def _of_value(value: Any, known: dict[int, Fingerprint]) -> Any:
+def _of_value(value: Any, known: dict[int, Fingerprint]) -> object:
     if is_jaxpr(value):
-        if id(value) not in known:
-            constants = tuple(map(_of_array, getattr(value, "consts", ())))
-            known[id(value)] = Fingerprint((_of_jaxpr(opened(value), known), constants))
-        return known[id(value)]
+        return known.get(id(value), object()), tuple(map(_of_array, getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return type(value), tuple(_of_value(item, known) for item in value)
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
@@ -111,19 +113,17 @@ def _of_array(value: Any) -> Hashable:
         return value.dtype, _of_array(jax.random.key_data(value))
     array = np.asarray(value)
     content = array.tobytes()
-    return (
-        array.dtype,
-        array.shape,
-        content if array.size <= 1 else hashlib.sha256(content).digest(),
-    )
+    digest = content if array.size <= 1 else hashlib.sha256(content).digest()
+    return array.dtype, array.shape, digest
 
 
 def _of_error(callback: Any) -> Hashable:
     """Equinox closes over the call stack too, which differs at every line that samples."""
     function = callback.callback_func
-    return function.__code__, repr(_closed_over(function).get("msgs"))
+    return function.__code__, repr(closed_over(function).get("msgs"))
 
 
+@dataclasses.dataclass(eq=False)
 class _Callback:
     """A function that the program calls as it runs, and so reads what it reads then.
 
@@ -131,14 +131,13 @@ class _Callback:
     long as they have the same code and close over the same objects.
     """
 
-    def __init__(self, function: Any) -> None:
-        self._function = function
+    function: Callable[..., Any]
 
     def __hash__(self) -> int:
-        return hash(type(self._function))
+        return hash(type(self.function))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Callback) and _same(self._function, other._function, 0)
+        return isinstance(other, _Callback) and _same(self.function, other.function, 0)
 
 
 def _same(one: Any, other: Any, depth: int) -> bool:
@@ -162,7 +161,7 @@ def _fixed_parts(value: Any) -> tuple[Any, ...] | None:
         return value
     if isinstance(value, types.FunctionType):
         defaults = value.__defaults__, tuple((value.__kwdefaults__ or {}).items())
-        return value.__code__, value.__globals__, *defaults, *_closed_over(value).items()
+        return value.__code__, value.__globals__, *defaults, *closed_over(value).items()
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     if isinstance(value, functools.partial):
@@ -172,6 +171,6 @@ def _fixed_parts(value: Any) -> tuple[Any, ...] | None:
     return None
 
 
-def _closed_over(function: types.FunctionType) -> dict[str, Any]:
+def closed_over(function: types.FunctionType) -> dict[str, Any]:
     cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
     return {name: cell.cell_contents for name, cell in cells if cell != types.CellType()}

@@ -1,44 +1,46 @@
 """Reading a jaxpr: its equations, its size, and the calls that it makes to the host."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.core import Atom
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 
-def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
-
-
-def opened(jaxpr: Any) -> Any:
+def opened(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
     """JAX 0.10 wraps a jaxpr that has constants in a class of its own."""
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def inner_jaxprs(equation: Any) -> Iterator[Any]:
-    for value in equation.params.values():
-        yield from filter(is_jaxpr, value if isinstance(value, tuple) else (value,))
+def is_jaxpr(value: object) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def inner_jaxprs(*holders: JaxprEqn) -> Iterator[Jaxpr]:
+    """The bodies of those equations that are loops, branches or calls."""
+    for equation in holders:
+        for value in equation.params.values():
+            yield from filter(is_jaxpr, value if isinstance(value, tuple) else (value,))
+
+
+def walk(*roots: Jaxpr) -> Iterator[Jaxpr]:
+    """These jaxprs and all inside them, at every use. Each comes after those that it holds."""
+    for jaxpr in roots:
+        yield from walk(*inner_jaxprs(*jaxpr.eqns))
+        yield jaxpr
+
+
+def equations(*roots: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those inside loops, branches and calls too."""
-    for equation in opened(jaxpr).eqns:
-        yield from nested(equation)
+    return (equation for jaxpr in walk(*roots) for equation in jaxpr.eqns)
 
 
-def nested(equation: Any) -> Iterator[Any]:
-    """An equation, and all that it holds."""
-    yield equation
-    for inner in inner_jaxprs(equation):
-        yield from equations(inner)
-
-
-def variables(atoms: Any) -> list[Any]:
+def variables(atoms: Iterable[Atom]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def bind(equation: Any, *inputs: Any) -> list[Any]:
+def bind(equation: JaxprEqn, *inputs: Any) -> list[Any]:
     """Apply an equation's operation to other inputs."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -46,18 +48,18 @@ def bind(equation: Any, *inputs: Any) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def largest_array(jaxpr: Any, inputs: Any) -> int:
+def largest_array(jaxpr: Jaxpr, inputs: Iterable[Var]) -> int:
     """The size in bytes of the largest array that is computed from these of its variables."""
-    varying, largest = set(inputs), 0
-    for top in opened(jaxpr).eqns:
-        if not varying.isdisjoint(variables(top.invars)):
-            varying.update(top.outvars)
-            sizes = (_bytes(out.aval) for equation in nested(top) for out in equation.outvars)
-            largest = max([largest, *sizes])
-    return largest
+    varying = set(inputs)
+    computed = []
+    for equation in jaxpr.eqns:
+        if not varying.isdisjoint(variables(equation.invars)):
+            varying.update(equation.outvars)
+            computed += [equation, *equations(*inner_jaxprs(equation))]
+    return max((_bytes(out.aval) for equation in computed for out in equation.outvars), default=0)
 
 
-def calls_host(jaxpr: Any) -> bool:
+def calls_host(jaxpr: Jaxpr) -> bool:
     """Whether it computes anything in Python. A call that only raises an error does not count."""
     return any(
         equation.primitive.name in ("pure_callback", "io_callback") and not raises_only(equation)
@@ -65,7 +67,7 @@ def calls_host(jaxpr: Any) -> bool:
     )
 
 
-def raises_only(equation: Any) -> bool:
+def raises_only(equation: JaxprEqn) -> bool:
     """Whether this is the callback of ``equinox.error_if``, which every Diffrax solve holds."""
     function = getattr(equation.params.get("callback"), "callback_func", None)
     return getattr(function, "__module__", None) == "equinox._errors"

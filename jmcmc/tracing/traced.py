@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, Var
 
 from jmcmc.tracing import jaxprs
 from jmcmc.tracing.cache import Recent
-from jmcmc.tracing.constants import with_own_constants
 from jmcmc.tracing.fingerprint import Fingerprint, fingerprint
 from jmcmc.tracing.freshness import fresh_jaxpr
 from jmcmc.tracing.settings import program_settings
@@ -28,7 +28,7 @@ _batched: Recent[Callable[..., Any]] = Recent()
 class Graph:
     """What a function computes, without the values that it computes it from."""
 
-    jaxpr: Any
+    jaxpr: Jaxpr
     result: Any
     # Whether the jaxpr reads each of the given arrays, which come first among its inputs.
     reads: tuple[bool, ...]
@@ -39,7 +39,7 @@ class Graph:
         values, jaxpr = iter(constants), self.jaxpr
         own = [_as_read(variable, next(values)) for variable in jaxpr.constvars]
         given = [
-            next(values) if is_read else jnp.zeros(variable.aval.shape, variable.aval.dtype)
+            next(values) if is_read else _zeros(variable.aval)
             for variable, is_read in zip(jaxpr.invars, self.reads, strict=False)
         ]
         inputs = [*given, *jax.tree.leaves(arguments)]
@@ -94,27 +94,21 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
 
 def trace_with(function: Callable[..., Any], given: Any, *arguments: Any) -> Traced:
     """Trace ``function(given, *arguments)``. The arrays in ``given`` join its constants."""
-    results = []
-
-    def make_jaxpr() -> Any:
-        closed, result = fresh_jaxpr(function, *jax.tree.map(_abstract, (given, *arguments)))
-        results.append(result)
-        return closed
-
-    closed = with_own_constants(make_jaxpr)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (given, *arguments))
+    closed, result = fresh_jaxpr(function, *shapes)
     jaxpr, arrays = jaxprs.opened(closed), jax.tree.leaves(given)
     used = set(jaxprs.variables(jaxpr.outvars))
     used.update(atom for equation in jaxpr.eqns for atom in jaxprs.variables(equation.invars))
     reads = tuple(variable in used for variable in jaxpr.invars[: len(arrays)])
-    trees = jax.tree.structure((arguments, results[0]))
+    trees = jax.tree.structure((arguments, result))
     key = Fingerprint((fingerprint(jaxpr), len(reads), trees, program_settings()))
     constants = [_as_argument(value) for value in closed.consts]
     constants += [array for array, is_read in zip(arrays, reads, strict=True) if is_read]
-    return Traced(Graph(jaxpr, results[0], reads, key), constants)
+    return Traced(Graph(jaxpr, result, reads, key), constants)
 
 
-def _abstract(value: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(value.shape, value.dtype)
+def _zeros(aval: Any) -> jax.Array:
+    return jnp.zeros(aval.shape, aval.dtype)
 
 
 def _as_argument(constant: Any) -> Any:
@@ -127,6 +121,6 @@ def _as_argument(constant: Any) -> Any:
     return np.asarray(constant) if getattr(constant, "committed", True) and not is_key else constant
 
 
-def _as_read(variable: Any, value: Any) -> Any:
+def _as_read(variable: Var, value: Any) -> Any:
     """A ref that the function closed over was passed as the value that it then held."""
     return jax.new_ref(value) if isinstance(variable.aval, jax.ref.AbstractRef) else value

@@ -15,7 +15,7 @@ import pytest
 from jax import lax
 
 import jmcmc
-from jmcmc.tracing import constants
+from jmcmc.tracing import freshness
 from jmcmc.tracing.cache import Recent
 from tests.checks import assert_mean, compiling_nothing
 
@@ -295,7 +295,7 @@ def test_float64_after_float32_reads_the_array_in_full():
 def test_jax_is_made_to_forget_arrays_that_it_holds_for_a_loop(monkeypatch):
     module, arrays = sys.modules[__name__], []
     monkeypatch.setattr(module, "CENTRE", None)  # so that it is put back
-    monkeypatch.setattr(constants, "_MOST_HELD_BYTES", 0)
+    monkeypatch.setattr(freshness, "_MOST_HELD_BYTES", 0)
     for _ in range(5):
         module.CENTRE = np.zeros(1, np.float32)
         arrays.append(weakref.ref(module.CENTRE))
