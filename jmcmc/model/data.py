@@ -1,6 +1,7 @@
 """Users' data: as they gave it, and as the arrays that JAX can hold."""
 
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,15 +11,22 @@ import numpy as np
 from jmcmc.errors import some
 from jmcmc.model import losses
 from jmcmc.model.arrays import Array, PyTree, is_number_list, is_real_dtype
-from jmcmc.model.host_calls import standing_for
 from jmcmc.tracing.traced import Traced, trace_with
+
+# While a function is traced: each part of its data, with the user's own object, by identity.
+_originals: ContextVar[dict[int, tuple[Any, Any]]] = ContextVar("originals")
+
+
+def as_given(value: Any) -> Any:
+    """The user's own object, if this is the traced form of one."""
+    return _originals.get({}).get(id(value), (None, value))[1]
 
 
 class _Leaf(NamedTuple):
     name: str
     given: Any
     # None for what is passed on as it is: text, functions, and objects that are no arrays.
-    array: Array
+    array: Array | None
 
 
 class Data:
@@ -39,15 +47,17 @@ class Data:
 
     def trace_with(self, function: Callable[..., PyTree], given: PyTree, *rest: PyTree) -> Traced:
         """As ``trace``, for ``function(data, given, *rest)``; ``given`` joins the constants."""
-        leaves = [leaf for leaf in self._leaves if leaf.array is not None]
 
         def with_data(both: PyTree, *own: PyTree) -> PyTree:
             data = self._filled(both[0])
-            with standing_for(self._originals(data)):
+            token = _originals.set({id(pair[0]): pair for pair in self._with_originals(data)})
+            try:
                 return function(data, both[1], *own)
+            finally:
+                _originals.reset(token)
 
         try:
-            traced = trace_with(with_data, ([leaf.array for leaf in leaves], given), *rest)
+            traced = trace_with(with_data, ([leaf.array for leaf in self._leaves], given), *rest)
         except (TypeError, ValueError, KeyError) as error:
             if names := list(self._not_numbers()):
                 error.add_note(
@@ -55,7 +65,7 @@ class Data:
                     "arrays of them with rows of one length. Turn text and dates into numbers."
                 )
             raise
-        for number, leaf in enumerate(leaves):
+        for number, leaf in enumerate(leaf for leaf in self._leaves if leaf.array is not None):
             if traced.graph.reads[number]:
                 self._check(leaf, as_float32=traced.graph.reads_as_float32(number))
         for leaf in self._leaves:
@@ -65,7 +75,7 @@ class Data:
 
     def narrowed(self) -> PyTree:
         """The data as a JAX density sees it, in NumPy arrays."""
-        return self._filled([leaf.array for leaf in self._leaves if leaf.array is not None])
+        return self._filled([leaf.array for leaf in self._leaves])
 
     def note_all_losses(self) -> None:
         for leaf in self._leaves:
@@ -74,23 +84,24 @@ class Data:
 
     def in_arrays(self) -> PyTree:
         """With arrays for lists and a dict of them for a table, and every value as it was given."""
-        leaves = (x.given if x.array is None else np.asanyarray(x.given) for x in self._leaves)
-        return self._structure.unflatten(leaves)
+        arrays = [None if x.array is None else np.asanyarray(x.given) for x in self._leaves]
+        return self._filled(arrays)
 
     def _check(self, leaf: _Leaf, *, as_float32: bool) -> None:
         losses.refuse_masked(leaf.name, leaf.given)
-        if is_real_dtype(leaf.array.dtype):
+        if isinstance(leaf.array, np.ndarray) and is_real_dtype(leaf.array.dtype):
             losses.refuse_overflow(leaf.name, leaf.given, leaf.array)
             held = leaf.array.astype(np.float32) if as_float32 else leaf.array
             if loss := losses.rounding(leaf.name, leaf.given, held):
                 self.losses[leaf.name] = loss
 
-    def _filled(self, arrays: list[Array]) -> PyTree:
-        remaining = iter(arrays)
-        leaves = (leaf.given if leaf.array is None else next(remaining) for leaf in self._leaves)
-        return self._structure.unflatten(leaves)
+    def _filled(self, arrays: list[Any]) -> PyTree:
+        """The data with these in place of its leaves, but as it was given where one is None."""
+        pairs = zip(self._leaves, arrays, strict=True)
+        structure = jax.tree.structure(self._tree, is_leaf=is_number_list)
+        return jax.tree.unflatten(structure, [x.given if new is None else new for x, new in pairs])
 
-    def _originals(self, data: PyTree) -> Iterator[tuple[Any, Any]]:
+    def _with_originals(self, data: PyTree) -> Iterator[tuple[Any, Any]]:
         """Each part of the traced data, with the user's own object."""
         yield data, self.given
         pairs: list[tuple[Any, Any]] = []
@@ -103,13 +114,13 @@ class Data:
 
     def _not_numbers(self) -> Iterator[str]:
         for leaf in self._leaves:
-            if leaf.array is None and not (
-                isinstance(leaf.given, str | int) or callable(leaf.given)
-            ):
+            is_meant_as_it_is = isinstance(leaf.given, str | int) or callable(leaf.given)
+            if leaf.array is None and not is_meant_as_it_is:
                 yield leaf.name
         for path, table in jax.tree.leaves_with_path(self.given):
             if _is_table(table):
-                left_out = (name for name in table.columns if name not in _numeric_columns(table))
+                numeric = _numeric_columns(table)
+                left_out = (name for name in table.columns if name not in numeric)
                 yield from (f"data{jax.tree_util.keystr(path)}[{name!r}]" for name in left_out)
 
     @cached_property
@@ -118,17 +129,13 @@ class Data:
         return jax.tree.map(as_dict, self.given, is_leaf=is_number_list)
 
     @cached_property
-    def _structure(self) -> Any:
-        return jax.tree.structure(self._tree, is_leaf=is_number_list)
-
-    @cached_property
     def _leaves(self) -> list[_Leaf]:
         return [
             _Leaf(f"data{jax.tree_util.keystr(path)}", given, self._as_array(given))
             for path, given in jax.tree.leaves_with_path(self._tree, is_leaf=is_number_list)
         ]
 
-    def _as_array(self, given: Any) -> Array:
+    def _as_array(self, given: Any) -> Array | None:
         """A copy, so that ``Run.extend`` is not changed by later edits to the user's array."""
         if isinstance(given, str) or callable(given):
             return None

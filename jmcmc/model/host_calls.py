@@ -6,22 +6,33 @@ with any data, and runs on other threads never see this one's errors.
 
 import itertools
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-_tracing_for: ContextVar["HostCalls | None"] = ContextVar("tracing_for", default=None)
-_originals: ContextVar[dict[int, tuple[Any, Any]]] = ContextVar("originals")
+from jmcmc.model.arrays import Array, PyTree
+
+
+class HostCall(Protocol):
+    """One black box with its data, as XLA calls it."""
+
+    data: tuple[PyTree, ...]
+
+    def __call__(self, encoded: PyTree) -> tuple[Array, ...]: ...
+
+
+# The run whose functions are being traced, if any.
+current_run: ContextVar["HostCalls | None"] = ContextVar("current_run", default=None)
 _numbers = itertools.count()
-_numbered: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_numbered: weakref.WeakValueDictionary[int, HostCall] = weakref.WeakValueDictionary()
 
 
 class HostCalls:
     def __init__(self) -> None:
-        self.calls: list[Any] = []
+        self.calls: list[HostCall] = []
         # XLA turns an exception in a callback into a page of its own text. So the exception waits
         # here, the black boxes answer NaN meanwhile, and the run raises it afterwards.
         self.errors: list[BaseException] = []
@@ -29,11 +40,11 @@ class HostCalls:
     @contextmanager
     def collecting(self) -> Iterator[None]:
         """Black boxes that are traced in this block belong to this run."""
-        token = _tracing_for.set(self)
+        token = current_run.set(self)
         try:
             yield
         finally:
-            _tracing_for.reset(token)
+            current_run.reset(token)
 
     @contextmanager
     def raising(self) -> Iterator[None]:
@@ -43,7 +54,7 @@ class HostCalls:
         if self.errors:
             raise self.errors[0]
 
-    def register(self, call: Any) -> np.ndarray:
+    def register(self, call: HostCall) -> np.ndarray:
         """An array, so that tracing takes it for a constant and not for part of the program."""
         number = next(_numbers) % 2**32
         self.calls.append(call)
@@ -51,24 +62,5 @@ class HostCalls:
         return np.array([number], np.uint32)
 
 
-def current_run() -> HostCalls | None:
-    return _tracing_for.get()
-
-
-def call_numbered(number: Any) -> Any:
-    return _numbered[int(np.asarray(number).flat[0])]
-
-
-@contextmanager
-def standing_for(pairs: Iterable[tuple[Any, Any]]) -> Iterator[None]:
-    """In this block, the first of each pair is traced data, and the second what the user gave."""
-    token = _originals.set({id(traced): (traced, given) for traced, given in pairs})
-    try:
-        yield
-    finally:
-        _originals.reset(token)
-
-
-def as_given(value: Any) -> Any:
-    """The user's own object, if this stands for one."""
-    return _originals.get({}).get(id(value), (None, value))[1]
+def call_numbered(encoded: PyTree, number: Array) -> tuple[Array, ...]:
+    return _numbered[int(np.asarray(number).flat[0])](encoded)

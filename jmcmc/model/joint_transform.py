@@ -13,6 +13,7 @@ from jmcmc.model.constraints import Constraint, Shape
 from jmcmc.tracing.traced import Traced, trace
 
 Values = dict[str, Array]
+Shapes = dict[str, jax.ShapeDtypeStruct]
 
 _BATCH_VALUES = 2**18
 _LARGEST_BATCH = 1024
@@ -21,35 +22,35 @@ _LARGEST_BATCH = 1024
 class JointTransform:
     """Maps some values of a flat dict to and from free ones, given all the others.
 
-    A *loose* position has free values under the linked names, and constrained ones under the rest.
-    Methods allow any leading axes; ``unconstrain`` and ``contains`` give the linked names only.
+    The joint names are those in ``free_shapes``. A partly free position has free values under them,
+    and constrained ones under the rest. Methods allow any leading axes; ``unconstrain`` and
+    ``contains`` give the joint names only.
     """
 
     def __init__(
         self,
         forward: Callable[[Values], tuple[Values, Array]],
         inverse: Callable[[Values], tuple[Values, Values]],
-        shapes: Values,
+        shapes: Shapes,
         free_shapes: dict[str, Shape],
     ) -> None:
-        """``forward(loose)`` also gives the log Jacobian, and ``inverse(position)`` whether each
-        value is in its support. Both are for one position, laid out as ``shapes``."""
+        """``forward(partly_free)`` also gives the log Jacobian, and ``inverse(position)`` whether
+        each value is in its support. Both are for one position, laid out as ``shapes``."""
         self.free_shapes, self._shapes = free_shapes, shapes
         self._forward, self._inverse = forward, inverse
-        loose = {n: jax.ShapeDtypeStruct(s, shapes[n].dtype) for n, s in free_shapes.items()}
-        self._loose_shapes = shapes | loose
+        free = {n: jax.ShapeDtypeStruct(s, shapes[n].dtype) for n, s in free_shapes.items()}
+        self._input_shapes = shapes | free
 
     def traced(self) -> "JointTransform":
-        """The joint as it is now, whatever the model later comes to read."""
-        functions = trace(self._forward, self._loose_shapes), trace(self._inverse, self._shapes)
+        """The transform as it is now, whatever the model later comes to read."""
+        functions = trace(self._forward, self._input_shapes), trace(self._inverse, self._shapes)
         return JointTransform(*functions, self._shapes, self.free_shapes)
 
-    def constrain(self, loose: Values) -> Values:
-        linked = self._apply(self._forward, self._loose_shapes, loose)[0]
-        return loose | linked
+    def constrain(self, partly_free: Values) -> Values:
+        return partly_free | self._apply(self._forward, self._input_shapes, partly_free)[0]
 
-    def log_jacobian(self, loose: Values) -> Array:
-        return self._apply(self._forward, self._loose_shapes, loose)[1]
+    def log_jacobian(self, partly_free: Values) -> Array:
+        return self._apply(self._forward, self._input_shapes, partly_free)[1]
 
     def unconstrain(self, position: Values) -> Values:
         return self._apply(self._inverse, self._shapes, position)[0]
@@ -57,7 +58,7 @@ class JointTransform:
     def contains(self, position: Values) -> Values:
         return self._apply(self._inverse, self._shapes, position)[1]
 
-    def _apply(self, one: Callable[[Values], PyTree], shapes: Values, values: Values) -> PyTree:
+    def _apply(self, one: Callable[[Values], PyTree], shapes: Shapes, values: Values) -> PyTree:
         if not isinstance(values, dict) or values.keys() != shapes.keys():
             raise ValueError(
                 f"The support of {some(list(self.free_shapes))} is worked out from the whole "

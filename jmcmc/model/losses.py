@@ -4,16 +4,21 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from jmcmc.tracing.fingerprint import closed_over
 
 TURN_ON_X64 = 'Turn on float64 with jax.config.update("jax_enable_x64", True) before sampling.'
 
 # Rounding, as a share of the values' own spread, that earns a warning and overturns a verdict.
 _NOTICEABLE, _GRAVE = 1e-3, 0.1
 _MOST_ROWS = 4096
-_MOST_SEARCHED = 1000
+# The search for an array's name stops after so many objects, and so many items of one container.
+_MOST_SEARCHED, _MOST_ITEMS = 1000, 64
 
 
 class Loss(NamedTuple):
@@ -21,7 +26,7 @@ class Loss(NamedTuple):
     grave: bool = False
 
 
-def refuse_masked(name: str, value: Any) -> None:
+def refuse_masked(name: str, value: object) -> None:
     if _hidden(value):
         raise ValueError(
             f"{name} is a masked array, and JAX would read the {_hidden(value):,} values under its "
@@ -30,7 +35,7 @@ def refuse_masked(name: str, value: Any) -> None:
         )
 
 
-def refuse_overflow(name: str, given: Any, held: np.ndarray) -> None:
+def refuse_overflow(name: str, given: ArrayLike, held: np.ndarray) -> None:
     if held.dtype.kind in "iu" and not np.array_equal(held, np.asarray(given)):
         raise ValueError(
             f"{name} holds integers too large for {held.dtype}. Make them floats, or turn on "
@@ -39,7 +44,7 @@ def refuse_overflow(name: str, given: Any, held: np.ndarray) -> None:
 
 
 @np.errstate(all="ignore")
-def rounding(name: str, given: Any, held: np.ndarray) -> Loss | None:
+def rounding(name: str, given: ArrayLike, held: np.ndarray) -> Loss | None:
     """Each column of a matrix is judged by its own spread, as each is usually one variable."""
     exact = np.asarray(given)
     if held.dtype != np.float32 or exact.dtype == np.float32 or not exact.size:
@@ -68,7 +73,7 @@ def rounding(name: str, given: Any, held: np.ndarray) -> Loss | None:
     )
 
 
-def among_constants(holder: Any, constants: list[Any], name: str = "") -> dict[str, Loss]:
+def among_constants(holder: object, constants: list[Any], name: str = "") -> dict[str, Loss]:
     """Losses of the arrays that a function closes over, or that any other object holds.
 
     The search only names what to warn of: an array counts if the trace holds its very values.
@@ -91,15 +96,15 @@ def among_constants(holder: Any, constants: list[Any], name: str = "") -> dict[s
     return found
 
 
-def _hidden(value: Any) -> int:
+def _hidden(value: object) -> int:
     """How many values lie under a mask. Importing ``numpy.ma`` to ask would be slow."""
     return int(np.sum(getattr(value, "mask", 0))) if isinstance(value, np.ndarray) else 0
 
 
-def _arrays_in_reach(root: str, holder: Any) -> Iterator[tuple[str, Any]]:
+def _arrays_in_reach(root: str, holder: object) -> Iterator[tuple[str, Any]]:
     queue, seen = list(_members(root, holder)), {id(holder)}
     # The queue grows as it is read, so the nearest names come first.
-    for _, (name, value) in zip(range(_MOST_SEARCHED), queue, strict=False):
+    for name, value in islice(queue, _MOST_SEARCHED):
         if id(value) in seen:
             continue
         seen.add(id(value))
@@ -127,22 +132,19 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         elif hasattr(value, "__wrapped__"):
             yield name, value.__wrapped__
     elif inspect.isfunction(value):
+        yield from closed_over(value).items()
         code = value.__code__
-        for free, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # the cell is still empty
-                yield free, cell.cell_contents
         inner = (constant for constant in code.co_consts if inspect.iscode(constant))
         names = [name for own in (code, *inner) for name in own.co_names]
         yield from ((key, value.__globals__[key]) for key in names if key in value.__globals__)
     elif isinstance(value, Mapping | list | tuple):
         items = value.items() if isinstance(value, Mapping) else enumerate(value)
-        for _, (key, item) in zip(range(64), items, strict=False):
-            yield f"{name}[{key!r}]", item
+        yield from ((f"{name}[{key!r}]", item) for key, item in islice(items, _MOST_ITEMS))
     elif not (inspect.ismodule(value) or inspect.isclass(value)):
         attributes = getattr(value, "__dict__", {})
         yield from ((f"{name or 'self'}.{key}", item) for key, item in attributes.items())
 
 
-def _is_library(value: Any) -> bool:
+def _is_library(value: object) -> bool:
     module = value.__module__ if inspect.isfunction(value) else type(value).__module__
     return str(module).partition(".")[0] in ("jax", "jaxlib", "numpy", "numpyro", "pandas", "scipy")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmcmc.model.arrays import Array, PyTree, default_float, is_float, is_number_list, shapes_of
-from jmcmc.model.data import Data
-from jmcmc.model.host_calls import HostCalls, as_given, call_numbered, current_run
+from jmcmc.model.data import Data, as_given
+from jmcmc.model.host_calls import HostCalls, call_numbered, current_run
 
 
 def black_box(function: Callable[..., Any], *, vectorized: bool = False) -> Callable[..., Array]:
@@ -40,21 +41,21 @@ class BlackBox:
     def __call__(self, position: PyTree, *data: PyTree) -> Array:
         position = jax.tree.map(jnp.asarray, position)
         fixed, traced = _separated(data)
-        run, result = current_run(), jax.ShapeDtypeStruct((), default_float())
+        run, result = current_run.get(), jax.ShapeDtypeStruct((), default_float())
         call = Call(self, fixed, shapes_of((position, traced)), result, run)
         # Outside a run, nothing else would keep the call alive for as long as the program.
-        callback, numbers = (_by_number, [run.register(call)]) if run else (call, [])
+        callback, numbers = (call_numbered, [run.register(call)]) if run else (call, [])
 
         @jax.custom_jvp
-        def evaluate(position: PyTree, data_words: PyTree) -> Array:
-            words = jax.tree.map(_as_words, position), data_words
-            answer = jax.eval_shape(_as_words, result)
-            answer = jax.pure_callback(callback, answer, words, *numbers, vmap_method="expand_dims")
-            return _from_words(result, answer)
+        def evaluate(position: PyTree, encoded_data: PyTree) -> Array:
+            encoded = jax.tree.map(_encode, position), encoded_data
+            answer = jax.eval_shape(_encode, result)
+            ask = partial(jax.pure_callback, callback, answer, vmap_method="expand_dims")
+            return _decode(result, ask(encoded, *numbers))
 
         evaluate.defjvp(_refuse_gradient)
-        # Inside the call, the data's words would count as memory that each chain needs.
-        return evaluate(position, jax.tree.map(_as_words, traced))
+        # Inside the call, the encoded data would count as memory that each chain needs.
+        return evaluate(position, jax.tree.map(_encode, traced))
 
 
 @dataclass(frozen=True)
@@ -103,13 +104,13 @@ class Call:
     run: HostCalls | None
     has_answered: bool = False
 
-    def __call__(self, words: PyTree) -> tuple[Array, ...]:
-        position, arrays = jax.tree.map(_from_words, self.shapes, jax.tree.map(np.asarray, words))
+    def __call__(self, encoded: PyTree) -> tuple[Array, ...]:
+        position, arrays = jax.tree.map(_decode, self.shapes, jax.tree.map(np.asarray, encoded))
         arrays = [a.reshape(one.shape) for a, one in zip(arrays, self.shapes[1], strict=True)]
         batch, rows = _as_rows(position, self.shapes[0])
         values = self._values(rows, arrays)
         with np.errstate(over="ignore"):
-            return _as_words(values.astype(self.result.dtype).reshape(batch))
+            return _encode(values.astype(self.result.dtype).reshape(batch))
 
     def _values(self, rows: PyTree, arrays: list[Array]) -> np.ndarray:
         leaves, structure = jax.tree.flatten(rows)
@@ -158,24 +159,19 @@ def _has_other_form(leaf: Any) -> bool:
     return is_array_like or isinstance(leaf, list | int | float)
 
 
-def _by_number(words: PyTree, number: Array) -> tuple[Array, ...]:
-    answer: tuple[Array, ...] = call_numbered(number)(words)
-    return answer
-
-
-def _as_words(array: Array) -> tuple[Array, ...]:
+def _encode(array: Array) -> tuple[Array, ...]:
     """XLA may call back on a thread of its own, where ``jax.enable_x64`` is not in force and JAX
-    would round 64-bit values. So they cross as two arrays of 32-bit words."""
+    would round 64-bit values. So they cross as two arrays, of their low and high 32 bits."""
     if array.dtype.itemsize < 8:
         return (array,)
     bits = array.view(np.uint64)
     return bits.astype(np.uint32), (bits >> 32).astype(np.uint32)
 
 
-def _from_words(like: jax.ShapeDtypeStruct, words: tuple[Array, ...]) -> Array:
-    if len(words) == 1:
-        return words[0]
-    low, high = (word.astype(np.uint64) for word in words)
+def _decode(like: jax.ShapeDtypeStruct, halves: tuple[Array, ...]) -> Array:
+    if len(halves) == 1:
+        return halves[0]
+    low, high = (half.astype(np.uint64) for half in halves)
     return (low | high << 32).view(like.dtype)
 
 

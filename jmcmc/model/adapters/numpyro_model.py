@@ -11,11 +11,10 @@ import jax
 import numpy as np
 
 from jmcmc.errors import suggest
-from jmcmc.model import losses
-from jmcmc.model.adapters.numpyro_arguments import Arguments
 from jmcmc.model.arrays import Array, PyTree, as_arrays, default_float, is_float, namespace
-from jmcmc.model.constraints import Constraint
+from jmcmc.model.constraints import Constraint, Shape
 from jmcmc.model.joint_transform import JointConstraint, JointTransform, Values
+from jmcmc.model.losses import Loss
 from jmcmc.model.model import Model
 from jmcmc.model.starts import PerChain, draws_starts
 from jmcmc.tracing.errors import explained
@@ -65,10 +64,11 @@ class NumPyroModel:
     """
 
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
+        # NumPyro is optional, and slow to import.
         from jmcmc.model.adapters import numpyro_sites
 
         self._numpyro, self._function = numpyro_sites, model
-        self._arguments = Arguments(args, kwargs)
+        self._arguments = _Arguments(args, kwargs)
         self._read()
 
     def __repr__(self) -> str:
@@ -87,6 +87,11 @@ class NumPyroModel:
     def checked_density(self, position: Values) -> Array:
         """``logdensity``, for ``as_it_is_now``: it raises if the sites are no longer as read."""
         return self._numpyro.log_joint(self._users_program(), position, self._reading)
+
+    def current(self) -> "NumPyroModel":
+        """This model with its sites read again, if the precision or what it reads has changed."""
+        self._read()
+        return self
 
     def as_it_is_now(self, use: Callable[["NumPyroModel"], Result]) -> Result:
         """Call ``use``, which traces ``checked_density``; and again if the sites have changed.
@@ -113,11 +118,13 @@ class NumPyroModel:
         return self.constraints | {name: JointConstraint(joint, name) for name in joint.free_shapes}
 
     def note_losses(self, model: Model) -> None:
-        model.closure_losses.update(
-            losses.among_constants(self._users_program(), model.density.own_constants)
-        )
-        if self._arguments.doubt:
-            model.closure_losses["the arguments"] = losses.Loss(self._arguments.doubt)
+        """Add an edit that the run left out to the losses that ``Model.of`` has found."""
+        if self._arguments.missed_an_edit:
+            model.closure_losses["the arguments"] = Loss(
+                "An argument of the NumPyro model was edited between from_numpyro and its first "
+                "run. These draws are for the values that from_numpyro was given. Call it again to "
+                "use the new ones, or pass it a copy to keep the old."
+            )
 
     def _users_program(self) -> Callable[[], Any]:
         args, kwargs = self._arguments.copied
@@ -139,10 +146,8 @@ class NumPyroModel:
         self._joint = None
         if free:
             self._joint = JointTransform(
-                lambda loose: self._numpyro.constrain(self._users_program(), tuple(free), loose),
-                lambda values: self._numpyro.unconstrain(
-                    self._users_program(), tuple(free), values
-                ),
+                lambda values: self._numpyro.constrain(self._users_program(), free, values),
+                lambda values: self._numpyro.unconstrain(self._users_program(), free, values),
                 self.shapes,
                 free,
             )
@@ -154,8 +159,7 @@ class NumPyroModel:
     @property
     def start(self) -> Values:
         """The position whose free values are all 0."""
-        start: Values = self.whole_init(None)
-        return start
+        return self.whole_init(None)
 
     def whole_init(self, init: Any) -> Any:
         """Any form of ``init``, with the sites that it leaves out filled in."""
@@ -174,8 +178,8 @@ class NumPyroModel:
     def _possible(self, given: Values, fixed: Values) -> Values:
         """Starts for the discrete sites not in ``fixed``, beside the values ``given``.
 
-        From the lowest values, whole sites and then single elements are changed for as long as
-        that leaves fewer terms of the density impossible.
+        From the lowest values, all of a site's elements at once and then single elements are
+        changed, for as long as that leaves fewer terms of the density impossible.
         """
         listed = {k: values for k, values in self.discrete.items() if values and k not in fixed}
         if not listed:
@@ -186,9 +190,9 @@ class NumPyroModel:
         def impossible(position: Values) -> int:
             return int(count.batched(jax.tree.map(lambda a: a[None], position))[0])
 
-        wholes = ((name, ...) for name in listed)
+        sites = ((name, ...) for name in listed)
         elements = ((name, at) for name in listed for at in np.ndindex(self.shapes[name].shape))
-        places: Iterable[tuple[str, Any]] = itertools.chain(wholes, elements)
+        places: Iterable[tuple[str, Any]] = itertools.chain(sites, elements)
         changes = ((name, at, value) for name, at in places for value in listed[name])
         fewest = impossible(position)
         for name, at, value in itertools.islice(changes, _MOST_TRIALS):
@@ -236,30 +240,30 @@ class NumPyroModel:
             )
         return as_arrays({name: init[name] for name in self._sites if name in init}, "init")
 
-    def _filled(self, given: Values, leading: tuple[int, ...]) -> Values:
+    def _filled(self, given: Values, leading: Shape) -> Values:
         given = {name: self._shaped(name, value, leading) for name, value in given.items()}
         if given.keys() == self._sites.keys():
             return given
-        linked = self._joint.free_shapes if self._joint else {}
-        loose = {name: self._centre(name, leading) for name in self._sites}
-        loose |= {name: value for name, value in given.items() if name not in linked}
+        joint_names = self._joint.free_shapes if self._joint else {}
+        partly_free = {name: self._centre(name, leading) for name in self._sites}
+        partly_free |= {name: value for name, value in given.items() if name not in joint_names}
         if self._joint is None:
-            return loose
+            return partly_free
         # In the model's order, since a given value can move the supports of those after it.
-        for name in filter(given.__contains__, linked):
-            position = self._joint.constrain(loose) | {name: given[name]}
+        for name in filter(given.__contains__, joint_names):
+            position = self._joint.constrain(partly_free) | {name: given[name]}
             free = self._joint.unconstrain(position)[name]
-            loose[name] = namespace(free).nan_to_num(free, posinf=0, neginf=0)
-        return self._joint.constrain(loose) | given
+            partly_free[name] = namespace(free).nan_to_num(free, posinf=0, neginf=0)
+        return self._joint.constrain(partly_free) | given
 
-    def _centre(self, name: str, leading: tuple[int, ...]) -> Array:
+    def _centre(self, name: str, leading: Shape) -> Array:
         site, constraint = self._sites[name], self.constraints.get(name)
         if constraint is None:
             return np.full(leading + site.shape, site.lowest, site.dtype)
         free = np.zeros(leading + constraint.free_shape(site.shape), site.dtype)
         return np.asarray(constraint.constrain(free), site.dtype)
 
-    def _shaped(self, name: str, value: Array, leading: tuple[int, ...]) -> Array:
+    def _shaped(self, name: str, value: Array, leading: Shape) -> Array:
         site, xp = self._sites[name], namespace(value)
         if value.shape not in (leading, leading + site.shape):
             raise ValueError(
@@ -269,3 +273,49 @@ class NumPyroModel:
             raise ValueError(f"{name} is a discrete site, so init must give it integers.")
         value = value.reshape(value.shape + (1,) * (len(leading + site.shape) - value.ndim))
         return xp.broadcast_to(value, leading + site.shape).astype(site.dtype)
+
+
+class _Arguments:
+    """They are copied when the model is made, so that one buffer can serve to make many models.
+
+    Once the model has been sampled, an edit to the user's arrays is meant for its next run.
+    """
+
+    def __init__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self._given = args, kwargs
+        self.copied = self._last_seen = _copied(self._given)
+        self._has_run = False
+
+    @property
+    def missed_an_edit(self) -> bool:
+        return self.copied is not self._last_seen
+
+    def follow_edits(self) -> None:
+        """Call it as each run begins."""
+        if not _equal(self._given, self._last_seen):
+            self._last_seen = _copied(self._given)
+            if self._has_run:
+                self.copied = self._last_seen
+        self._has_run = True
+
+
+def _copied(value: Any) -> Any:
+    """``jax.tree.map`` would sort a dict's keys, and a model may rely on their order."""
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_copied, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if type(one) is not type(other):
+        return False
+    if type(one) is dict:
+        return _equal(list(one.items()), list(other.items()))
+    if type(one) in (list, tuple):
+        return len(one) == len(other) and all(map(_equal, one, other))
+    if isinstance(one, np.ndarray):
+        same_kind = (one.shape, one.dtype) == (other.shape, other.dtype)
+        return same_kind and one.tobytes() == other.tobytes()
+    return one is other or (isinstance(one, int | float | str) and one == other)

@@ -1,7 +1,7 @@
 """Run a NumPyro model and read its sites. This is the only module that imports NumPyro."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -82,33 +82,38 @@ def _computing_constants(program: Program) -> Program:
 
 
 def _read(program: Program) -> Sites:
-    sightings: dict[str, list[Latent]] = {}
     found = []
 
-    def stand_in(one: Array, site: Site) -> Array:
-        latent = _sighted(sightings, site)
-        # Traced, so that whatever depends on it is traced too.
-        return latent and jnp.full(latent.shape, one, latent.dtype)
-
     def look(one: Array) -> None:
-        trace = _trace(handlers.substitute(program, substitute_fn=partial(stand_in, one)))
-        found.append(_sites_of(trace, sightings))
+        # The values are traced, so that whatever depends on them is traced too.
+        watched, seen = _watched(program, lambda site: jnp.full(site.shape, one, site.dtype))
+        found.append(_sites_of(_trace(watched), seen))
 
     traced.trace(look, np.int32(1))
     return found[0]
 
 
-def _sighted(sightings: dict[str, list[Latent]], site: Site) -> Latent | None:
-    if not _is_latent(site):
-        return None
-    sightings.setdefault(site["name"], []).append(_describe(site))
-    return sightings[site["name"]][-1]
+def _watched(
+    program: Program, value_of: Callable[[Latent], Array | None]
+) -> tuple[Program, dict[str, list[Latent]]]:
+    """The model, and a dict in which it describes each unobserved site whenever it meets one.
+
+    It must be a ``substitute`` handler, as NumPyro carries no other kind into ``scan``.
+    """
+    seen: dict[str, list[Latent]] = {}
+
+    def note(site: Site) -> Array | None:
+        if site["type"] != "sample" or site["is_observed"] or site["value"] is not None:
+            return None
+        latent = _describe(site)
+        seen.setdefault(site["name"], []).append(latent)
+        return value_of(latent)
+
+    return handlers.substitute(program, substitute_fn=note), seen
 
 
-def _sites_of(trace: dict[str, Site], sightings: dict[str, list[Latent]]) -> Sites:
-    latent = {
-        name: _settle(site, sightings[name]) for name, site in trace.items() if name in sightings
-    }
+def _sites_of(trace: dict[str, Site], seen: dict[str, list[Latent]]) -> Sites:
+    latent = {name: _settle(site, seen[name]) for name, site in trace.items() if name in seen}
     named = tuple(name for name, site in trace.items() if site["type"] == "deterministic")
     for name in named:
         missing = latent.get(f"{name}_unobserved")
@@ -127,10 +132,6 @@ def _is_bounded(site: Latent) -> bool:
     return site.is_discrete or is_interval or constraint is simplex
 
 
-def _is_latent(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"] and site["value"] is None
-
-
 def _describe(site: Site) -> Latent:
     support = site["fn"].support
     shape: Shape = tuple(site["fn"].shape(site["kwargs"]["sample_shape"]))
@@ -145,8 +146,8 @@ def _describe(site: Site) -> Latent:
         lowest = 0 if low is None else int(np.max(low))
         values = None if low is None or high is None else range(np.min(low), np.max(high) + 1)
         listed = values if values and len(values) <= _MOST_LISTED else None
-        whole = np.dtype(jax.dtypes.canonicalize_dtype(int))
-        return Latent(shape, whole, lowest=lowest, values=listed)
+        integer = np.dtype(jax.dtypes.canonicalize_dtype(int))
+        return Latent(shape, integer, lowest=lowest, values=listed)
     real = partial(Latent, shape, default_float())
     # jmcmc's own constraints are quicker to compile, and work inside Gibbs blocks.
     if isinstance(base, type(constraints.real)):
@@ -176,10 +177,10 @@ def _number(bound: Any, absent: float) -> float | None:
     return float(values[0]) if len(values) == 1 else None
 
 
-def _settle(site: Site, sightings: list[Latent]) -> Latent:
+def _settle(site: Site, seen: list[Latent]) -> Latent:
     """Inside ``scan`` or ``cond``, a site is met once for each tracing of each body."""
-    first, shape = sightings[0], jnp.shape(site["value"])
-    if any(other != first for other in sightings) or (
+    first, shape = seen[0], jnp.shape(site["value"])
+    if any(other != first for other in seen) or (
         first.free_shape is not None and shape != first.shape
     ):
         raise ValueError(
@@ -199,15 +200,9 @@ def _trace_at(program: Program, position: Values) -> dict[str, Site]:
 
 def log_joint(program: Program, position: Values, expected: Sites | None = None) -> Array:
     """Raises ``SitesChanged`` if the continuous sites are not those ``expected``."""
-    sightings: dict[str, list[Latent]] = {}
-
-    def look(site: Site) -> None:
-        if _sighted(sightings, site) and expected and site["name"] not in position:
-            raise SitesChanged
-
-    watched = handlers.substitute(program, substitute_fn=look)
+    watched, seen = _watched(program, lambda _: None)
     total, trace = log_density(_Unseeded(watched), (), {}, position)
-    sites = _sites_of(trace, sightings)
+    sites = _sites_of(trace, seen)
     if expected and _continuous(sites) != _continuous(expected):
         raise SitesChanged
     # With validation off, NumPyro scores an integer outside its support as if it were inside.
@@ -216,7 +211,7 @@ def log_joint(program: Program, position: Values, expected: Sites | None = None)
     return total
 
 
-def _continuous(sites: Sites) -> Any:
+def _continuous(sites: Sites) -> object:
     return [item for item in sites.latent.items() if not item[1].is_discrete], sites.deterministic
 
 
@@ -289,30 +284,34 @@ def _is_factor(site: Site) -> bool:
     )
 
 
-def constrain(program: Program, linked: tuple[str, ...], loose: Values) -> tuple[Values, Array]:
-    """Each support depends only on earlier sites, so the Jacobian is block triangular."""
+def constrain(program: Program, names: Collection[str], values: Values) -> tuple[Values, Array]:
+    """The sites with these names, whose ``values`` are free, and the log Jacobian.
 
-    def value_of(site: Site) -> Array:
-        if site["type"] != "sample" or site["name"] not in loose:
+    Each support depends only on earlier sites, so the Jacobian is block triangular.
+    """
+
+    def value_of(site: Site) -> Array | None:
+        if site["type"] != "sample":
             return None
-        value = loose[site["name"]]
-        return biject_to(site["fn"].support)(value) if site["name"] in linked else value
+        value = values.get(site["name"])
+        return biject_to(site["fn"].support)(value) if site["name"] in names else value
 
     trace = _trace(handlers.substitute(program, substitute_fn=value_of))
-    values, total = {name: trace[name]["value"] for name in linked}, 0.0
-    for name, value in values.items():
-        total += biject_to(trace[name]["fn"].support).log_abs_det_jacobian(loose[name], value).sum()
-    return values, total
+    constrained = {name: trace[name]["value"] for name in names}
+    terms = [
+        biject_to(trace[name]["fn"].support).log_abs_det_jacobian(values[name], value).sum()
+        for name, value in constrained.items()
+    ]
+    return constrained, jnp.asarray(sum(terms))
 
 
-def unconstrain(
-    program: Program, linked: tuple[str, ...], position: Values
-) -> tuple[Values, Values]:
-    trace = _trace_at(program, position)
-    supports = {name: trace[name]["fn"].support for name in linked}
-    free = {name: biject_to(supports[name]).inv(position[name]) for name in linked}
-    inside = {
-        name: jnp.all(supports[name](position[name])) & jnp.all(jnp.isfinite(free[name]))
-        for name in linked
-    }
+def unconstrain(program: Program, names: Collection[str], values: Values) -> tuple[Values, Values]:
+    """The free values of the sites with these names, and whether each lies in its support."""
+    trace = _trace_at(program, values)
+    free: Values = {}
+    inside: Values = {}
+    for name in names:
+        support = trace[name]["fn"].support
+        free[name] = biject_to(support).inv(values[name])
+        inside[name] = jnp.all(support(values[name])) & jnp.all(jnp.isfinite(free[name]))
     return free, inside
