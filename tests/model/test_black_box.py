@@ -1,6 +1,7 @@
 """NumPy and SciPy densities through ``sample``."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -39,6 +40,7 @@ def test_vectorized_with_data_and_constraints():
             {"rate": 1.0},
             data={"waits": waits, "shape": 2},
             constraints={"rate": jmcmc.positive},
+            kernel=jmcmc.RandomWalk(1.0),
             draws=100,
             burn_in=100,
             seed=0,
@@ -92,15 +94,13 @@ FRAGILE = jmcmc.black_box(fragile)
 
 @pytest.mark.parametrize("start", [0.0, 3.0])
 @pytest.mark.parametrize(
-    "door",
-    [
-        lambda box, start, kernel: jmcmc.sample(box, start, kernel=kernel, burn_in=100, seed=0),
-        lambda box, start, kernel: jmcmc.mixing_bound(box, start, kernel=kernel, pairs=64, lag=9),
-    ],
+    "call",
+    [partial(jmcmc.sample, chains=64, burn_in=100), partial(jmcmc.mixing_bound, pairs=64, lag=9)],
+    ids=["sample", "mixing_bound"],
 )
-def test_an_exception_arrives_as_it_was_raised(door, start, capfd):
+def test_an_exception_arrives_as_it_was_raised(call, start, capfd):
     with pytest.raises(SolverError, match="no solution") as caught:
-        door(FRAGILE, start, jmcmc.RandomWalk(2.0))
+        call(FRAGILE, start, kernel=jmcmc.RandomWalk(2.0), seed=0)
     assert caught.traceback[-1].name == "fragile"
     assert "black_box log density at" in caught.value.__notes__[0]
     assert not capfd.readouterr().err
@@ -115,12 +115,12 @@ def test_gradient_kernels_refuse(kernel):
 @pytest.mark.parametrize(
     ("function", "vectorized", "message"),
     [
-        (lambda x: -(x**2), False, r"one number; got shape \(2,\)"),
+        (lambda x: np.array([x, x]), False, r"one number; got shape \(2,\)"),
         (lambda x: None, False, "got None"),
-        (lambda x: -(x**2).sum(), True, r"3 values, one for each position; got shape \(\)"),
+        (lambda x: -(x**2).sum(), True, r"64 values, one for each position; got shape \(\)"),
     ],
 )
 def test_a_wrong_result_is_named(function, vectorized, message):
     box = jmcmc.black_box(function, vectorized=vectorized)
     with pytest.raises(ValueError, match=message):
-        jmcmc.sample(box, np.zeros(2), chains=3)
+        jmcmc.sample(box, 0.0, kernel=jmcmc.RandomWalk(2.0), chains=64)

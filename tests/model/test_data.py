@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 
 import jmcmc
 from jmcmc.model import losses
+from jmcmc.model.data import Data
+from jmcmc.tracing.traced import trace
 from tests.checks import assert_mean, compiling_nothing
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
@@ -28,6 +30,20 @@ def walk(logdensity, scale=1.4, **arguments):
 
 def mean_of(x, y):
     return -jnp.sum((y - x) ** 2) / 2
+
+
+def offset(x, days):
+    return mean_of(x, jnp.asarray(days) - 2459000)
+
+
+def lost(logdensity, given=None):
+    """What a density's data loses on its way into JAX; with no data, what it closes over."""
+    if given is None:
+        constants = trace(logdensity, np.float32(0)).own_constants
+        return list(losses.among_constants(logdensity, constants).values())
+    data = Data(given)
+    data.trace(lambda data, x: logdensity(x, data), np.float32(0))
+    return list(data.losses.values())
 
 
 def boxed(read):
@@ -65,10 +81,12 @@ def test_a_mask_that_hides_nothing_or_is_never_read_is_no_fault():
     assert run.warnings == []
 
 
-def test_a_mask_that_a_closure_drops_is_named():
-    (warning,) = walk(lambda x: mean_of(x, jnp.array(MASKED))).warnings
-    assert warning.startswith("MASKED is a masked array")
-    assert walk(lambda x: mean_of(x, MASKED.compressed())).warnings == []
+def test_a_mask_that_a_closure_or_an_object_drops_is_named():
+    (loss,) = lost(lambda x: mean_of(x, jnp.array(MASKED)))
+    assert loss.message.startswith("MASKED is a masked array")
+    (loss,) = lost(lambda x, own: mean_of(x, jnp.array(own.days)), Survey(MASKED))
+    assert loss.message.startswith("data.days is a masked array")
+    assert lost(lambda x: mean_of(x, MASKED.compressed())) == []
 
 
 TABLE = pd.DataFrame({"day": DAYS, "count": [1, 2, 3], "site": list("abc")})
@@ -90,34 +108,44 @@ SECONDS = 1_700_000_000 + np.arange(3)
     ],
 )
 def test_digits_that_float32_loses_are_named(logdensity, data, name):
-    run = walk(logdensity, data=data)
+    (loss,) = lost(logdensity, data)
+    assert loss.message.startswith(f"float32 cannot hold {name}:")
+    assert "float64" in loss.message
+    assert loss.grave
+
+
+def draw_offset(x, key):
+    return jnp.mean(jnp.asarray(DAYS) - 2459000) + jax.random.normal(key)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        ({"logdensity": offset, "data": DAYS}, "data"),
+        ({"logdensity": lambda x: offset(x, DAYS)}, "DAYS"),
+        ({"logdensity": None, "kernel": jmcmc.Conditional(draw_offset)}, "DAYS"),
+    ],
+    ids=["data", "closure", "conditional"],
+)
+def test_lost_digits_reach_the_run_and_overturn_its_verdict(arguments, name):
+    run = walk(**arguments)
     (warning,) = run.warnings
     assert warning.startswith(f"float32 cannot hold {name}:")
-    assert "float64" in warning
     assert run.converged is False
 
 
-def test_losses_inside_an_object_or_a_conditional_are_named():
-    (warning,) = walk(lambda x, own: mean_of(x, jnp.array(own.days)), data=Survey(MASKED)).warnings
-    assert warning.startswith("data.days is a masked array")
-    draw = lambda x, key: jnp.mean(jnp.asarray(DAYS) - 2459000) + jax.random.normal(key)
-    (warning,) = walk(None, kernel=jmcmc.Conditional(draw)).warnings
-    assert warning.startswith("float32 cannot hold DAYS")
-
-
-def test_float64_or_an_earlier_shift_loses_nothing(request):
-    assert walk(lambda x: mean_of(x, DAYS - 2459000)).warnings == []
-    assert walk(lambda x, y: mean_of(x, y - y[0]), data=SECONDS).warnings == []
-    request.getfixturevalue("x64")
-    run = walk(lambda x, y: mean_of(x, 100 * (y - 2459000)), data=DAYS)
-    assert run.warnings == []
-    assert_mean(run, 11)
+def test_float64_or_an_earlier_shift_loses_nothing():
+    assert lost(lambda x: mean_of(x, DAYS - 2459000)) == []
+    assert lost(lambda x, y: mean_of(x, y - y[0]), SECONDS) == []
+    with jax.enable_x64(True):
+        assert lost(offset, DAYS) == []
+        np.testing.assert_array_equal(Data(DAYS).trace(lambda days: days)(), DAYS)
 
 
 def test_compare_names_lost_digits_too():
-    density, strategies = lambda x, y: mean_of(x, y - 2459000), {"one": jmcmc.SingleChain(10)}
+    strategies = {"one": jmcmc.SingleChain(10)}
     arguments = {"kernel": jmcmc.RandomWalk(1.4), "budget": 100, "replicates": 2, "truth": 0.0}
-    result = jmcmc.compare(density, 0.0, data=DAYS, strategies=strategies, **arguments)
+    result = jmcmc.compare(offset, 0.0, data=DAYS, strategies=strategies, **arguments)
     assert result.warnings[0].startswith("float32 cannot hold data")
 
 

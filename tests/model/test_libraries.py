@@ -39,13 +39,12 @@ def decay(k):
     return norm.logpdf(k) + norm.logpdf(0.5, solution.ys[0], 0.1)
 
 
-@pytest.mark.parametrize("kernel", [None, jmcmc.RandomWalk()], ids=["default", "walk"])
-def test_diffrax_with_fixed_steps(kernel):
+def test_diffrax_with_fixed_steps():
     # Euler's steps make a second solution at k = 7.4, where the prior leaves no mass.
     exact = mean_over_grid(GRID, -(GRID**2) / 2 - ((1 - GRID / 4) ** 4 - 0.5) ** 2 / 0.02)
     assert round(exact, 3) == 0.656
-    run = jmcmc.sample(decay, 0.0, kernel=kernel, chains=32, seed=0)
-    assert run.converged
+    run = jmcmc.sample(decay, 0.0, chains=32, seed=0)
+    assert (run.converged, type(run.kernel)) == (True, jmcmc.HMC)
     assert_mean(run, exact)
 
 
@@ -64,9 +63,14 @@ def growth(r, sizes):
 
 def test_diffrax_with_adaptive_steps():
     """The solver raises if a rate needs over 4,096 steps, so no proposal may fly off."""
-    arguments = {"constraints": jmcmc.positive, "chains": 32, "draws": 60, "seed": 0}
+    arguments = {
+        "kernel": jmcmc.RandomWalk(),
+        "constraints": jmcmc.positive,
+        "chains": 32,
+        "seed": 0,
+    }
     run = jmcmc.sample(growth, 1.0, data=SIZES, **arguments)
-    assert (run.converged, type(run.kernel)) == (True, jmcmc.HMC)
+    assert run.converged
     assert_mean(run, growth_mean(SIZES))
     with compiling_nothing(but=("convert_element_type", "bitwise_or")):
         again = jmcmc.sample(growth, 1.0, data=SIZES * 0.9, **arguments)
@@ -95,11 +99,13 @@ def with_ref(x):
     return total[...]
 
 
-@pytest.mark.parametrize("logdensity", [checked, with_ref])
 @pytest.mark.parametrize(
-    "kernel",
-    [None, jmcmc.NUTS(), jmcmc.Mixture([jmcmc.Componentwise(), jmcmc.MALA()])],
-    ids=["default", "NUTS", "mixture"],
+    ("logdensity", "kernel"),
+    [
+        (with_ref, jmcmc.Mixture([jmcmc.Componentwise(), jmcmc.MALA()])),
+        (lambda x: (checked(x) + with_ref(x)) / 2, jmcmc.NUTS()),
+    ],
+    ids=["mixture", "NUTS"],
 )
 def test_what_only_vmap_can_batch(logdensity, kernel):
     run = jmcmc.sample(logdensity, 0.0, kernel=kernel, chains=32, seed=0)
@@ -133,7 +139,7 @@ def test_an_equinox_module_is_a_position():
     line = eqx.nn.Linear(1, 1, key=jax.random.key(0))
     inputs = np.array([[-1.0], [1.0]])
     density = lambda line: norm.logpdf(np.array([[1.0], [5.0]]), jax.vmap(line)(inputs)).sum()
-    run = jmcmc.sample(density, line, seed=0)
+    run = jmcmc.sample(density, line, kernel=jmcmc.RandomWalk(1.2), seed=0)
     assert isinstance(run.draws, eqx.nn.Linear)
     assert_mean(run, 2, "weight[0, 0]")
     assert_mean(run, 3, "bias[0]")
@@ -143,7 +149,8 @@ def test_a_network_keeps_its_activation(tmp_path):
     network = eqx.nn.MLP(1, "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))
     prior = lambda network: sum(norm.logpdf(leaf, 1).sum() for leaf in jax.tree.leaves(network))
     derived = lambda network: {"output": network(jnp.zeros(1))}
-    run = jmcmc.sample(prior, network, derived=derived, checkpoint=tmp_path, seed=0)
+    kernel = jmcmc.RandomWalk(0.9)
+    run = jmcmc.sample(prior, network, kernel=kernel, derived=derived, checkpoint=tmp_path, seed=0)
     assert_mean(run, 1 + 2 * mean_over_grid(np.tanh(GRID + 1), -(GRID**2) / 2), "output")
 
 

@@ -11,10 +11,10 @@ from numpyro.infer.util import potential_energy
 from scipy import stats
 
 import jmcmc
-from jmcmc.job.problem import pose
 from jmcmc.model.adapters import numpyro_model
-from jmcmc.model.layout import Point
+from jmcmc.model.layout import Layout, Point
 from tests.checks import compiling_nothing
+from tests.kernels.steps import quick
 
 COUNTS = np.array([3, 5, 4, 6])
 TALLIES = np.array([7, 2, 1])
@@ -52,10 +52,6 @@ def assert_means(run, exact):
     table = run.summary().loc[list(exact)]
     assert (table["ess"] > 1000).all()
     assert (abs(table["mean"] - list(exact.values())) < 4.5 * table["mcse"]).all(), table
-
-
-def posed(model, init=None, kernel=None, chains=2):
-    return pose(model, init, kernel, chains=chains, words=np.zeros(2, np.uint32))
 
 
 @pytest.fixture(scope="module")
@@ -119,33 +115,36 @@ def everything():
 
 
 def test_free_density_is_numpyros_potential():
-    wide = posed(jmcmc.from_numpyro(everything), kernel=jmcmc.RandomWalk()).prepared.setup
-    layout = wide.layout
-    real = np.random.default_rng(0).normal(0, 0.5, (4, layout.size)).astype(np.float32)
-    point = Point(real, None)
-    pieces = zip(layout.leaves, layout.split(point), strict=True)
-    free = {leaf.name: piece.reshape(4, *leaf.free_shape) for leaf, piece in pieces}
+    model = jmcmc.from_numpyro(everything)
+    layout = Layout.of(model.shapes, model.traced_constraints())
 
-    @jax.jit
-    @jax.vmap
-    def both(point, free):
-        return wide.model.target(wide.constants["density"]).logdensity(point), -potential_energy(
-            everything, (), {}, free
-        )
+    def evaluate(real):
+        point = Point(real, None)
+        pieces = zip(layout.leaves, layout.split(point), strict=True)
+        free = {leaf.name: piece.reshape(leaf.free_shape) for leaf, piece in pieces}
+        position = layout.unflatten(point)
+        density = model.logdensity(position) + layout.log_jacobian(point)
+        potential = potential_energy(everything, (), {}, free)
+        return density, potential, position, layout.flatten(position).real
 
-    np.testing.assert_allclose(*both(point, free), rtol=1e-4)
-    position = layout.unflatten(point)
-    assert position["cholesky"].shape == (4, 3, 3)
-    assert (position["a.b"] < 0).any()
-    np.testing.assert_allclose(layout.flatten(position).real, real, atol=1e-3)
+    compiled, signs = quick(evaluate), set()
+    for real in np.random.default_rng(0).normal(0, 0.5, (4, layout.size)).astype(np.float32):
+        density, potential, position, back = jax.device_get(compiled(real))
+        np.testing.assert_allclose(density, -potential, rtol=1e-4)
+        np.testing.assert_allclose(back, real, atol=1e-3)
+        assert position["cholesky"].shape == (3, 3)
+        signs.add(np.sign(position["a.b"]))
+    assert -1 in signs
 
 
 def test_init_is_constrained_and_may_be_partial():
-    start = posed(model(), {"top": 8, "weights": [0.5, 0.3, 0.2]}).starts.example
+    fill = model().whole_init
+    start = fill({"top": 8, "weights": [0.5, 0.3, 0.2]})
     assert (start["top"], start["inner"], start["rate"]) == (8, 4, 1)
-    starts = posed(model(), jmcmc.PerChain({"top": [2.0, 6.0], "inner": [0.5, 5.0]})).starts
+    starts = fill(jmcmc.PerChain({"top": [2.0, 6.0], "inner": [0.5, 5.0]}))
     assert starts.positions["inner"].tolist() == [0.5, 5.0]
-    drawn = posed(model(), lambda key: {"top": 1 + jax.random.uniform(key)}).starts.positions
+    draw = fill(lambda key: {"top": 1 + jax.random.uniform(key)})
+    drawn = jax.device_get(quick(lambda: jax.vmap(draw)(jax.random.split(jax.random.key(0))))())
     assert drawn["top"][0] != drawn["top"][1]
     np.testing.assert_allclose(drawn["inner"], drawn["top"] / 2, rtol=1e-6)
 
@@ -198,17 +197,6 @@ def test_compare_and_mixing_bound_take_a_model():
         for init in (None, {"mean": 30.0})
     )
     assert near < 15 < 30 < far
-
-
-def test_new_sites_are_followed():
-    size = 2
-
-    def sized():
-        numpyro.sample("x", dist.Normal(np.zeros(size)))
-
-    early = jmcmc.from_numpyro(sized)
-    size = 3
-    assert posed(early).starts.example["x"].shape == (3,)
 
 
 def one(distribution):

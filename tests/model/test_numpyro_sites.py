@@ -1,6 +1,7 @@
 """NumPyro models as people write them: odd sites, masks, and arguments that change."""
 
 import arviz
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -10,7 +11,9 @@ from jax.scipy.special import betainc
 from scipy import stats
 
 import jmcmc
+from jmcmc.tracing.traced import trace
 from tests.checks import assert_mean, compiling_nothing
+from tests.kernels.steps import quick
 
 WALK = jmcmc.RandomWalk(1.5)
 
@@ -59,26 +62,59 @@ def test_an_edit_before_the_first_run_is_left_out_with_a_warning():
         assert_mean(walk(model), 1, "mean")
 
 
-@pytest.mark.parametrize("as_bound", [float, lambda top: jnp.array([top])[0]], ids=["plain", "jax"])
-def test_a_support_that_changes_is_followed(as_bound):
-    top = [1.0]
-    model = jmcmc.from_numpyro(lambda: numpyro.sample("x", dist.Uniform(0.0, as_bound(top[0]))))
+def as_a_run_sees_it(model):
+    """A run traces the checked density, and reads the sites again if that fails."""
+    return model.as_it_is_now(lambda now: trace(now.checked_density, now.shapes) and now)
+
+
+def value(function, position):
+    """Compiled as one program, since each eager operation would compile its own."""
+    return jax.device_get(quick(function)(position))
+
+
+def test_a_support_that_only_jax_can_tell_is_followed():
+    top = np.ones(1)
+    model = jmcmc.from_numpyro(lambda: numpyro.sample("x", dist.Uniform(0.0, jnp.sum(top))))
     first = jmcmc.sample(model, kernel=jmcmc.RandomWalk(4.0), seed=0)
-    top[0] = 10.0
+    top.fill(10)
     assert_mean(jmcmc.sample(model, kernel=jmcmc.RandomWalk(4.0), seed=0), 5)
     assert_mean(first.extend(250), 0.5)
 
 
-def test_a_site_that_appears_is_followed():
-    names = ["a"]
-    model = jmcmc.from_numpyro(lambda: [numpyro.sample(name, dist.Normal(2.0)) for name in names])
-    names.append("b")
-    assert_mean(walk(model), 2, "b")
+@pytest.mark.parametrize("refresh", [as_a_run_sees_it, lambda model: model.current()])
+def test_supports_shapes_and_sites_that_change_are_followed(refresh):
+    top, shapes = 1.0, {"a": 2}
+
+    def changing():
+        for name, size in shapes.items():
+            numpyro.sample(name, dist.Uniform(0.0, top).expand([size]))
+
+    model = jmcmc.from_numpyro(changing)
+    top = 10.0
+    assert refresh(model).constraints == {"a": jmcmc.interval(0, 10)}
+    shapes["a"] = 3
+    assert refresh(model).start["a"].shape == (3,)
+    shapes["b"] = 1
+    assert refresh(model).start["b"] == 5
+
+
+def test_a_run_follows_a_site_that_is_renamed():
+    name = "early"
+
+    def renamed(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample(name, dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    model = jmcmc.from_numpyro(renamed, np.array([2.0]))
+    name = "mean"
+    assert_mean(walk(model), 1, "mean")
 
 
 def test_the_models_own_keyword_may_be_named_model():
-    assert_mean(walk(jmcmc.from_numpyro(located, np.array([2.0]), model=4.0)), 3, "mean")
-    assert_mean(walk(jmcmc.from_numpyro(model=located, y=np.array([2.0]))), 1, "mean")
+    y = np.array([2.0])
+    shifted = jmcmc.from_numpyro(located, y, model=4.0)
+    exact = stats.norm.logpdf(1, [4, 2]).sum()
+    assert value(shifted.logdensity, {"mean": 1.0}) == pytest.approx(exact)
+    assert_mean(walk(jmcmc.from_numpyro(model=located, y=y)), 1, "mean")
 
 
 def test_lost_digits_are_named():
@@ -100,27 +136,28 @@ def seen_seven():
 
 
 @pytest.mark.parametrize(
-    ("distribution", "means"),
+    ("function", "values", "start"),
     [
-        (lambda: dist.Binomial(jnp.array(5), 0.3), {"k": 1.5}),
-        (lambda: dist.Binomial(jnp.array([1, 3]) + 1, 0.5), {"k[0]": 1, "k[1]": 2}),
-        (lambda: dist.Categorical(jnp.array([0, 0.5, 0.5])), {"k": 1.5}),
-        (
-            lambda: dist.Categorical(np.array([[0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])),
-            {"k[0]": 1.5, "k[1]": 1, "k[2]": 0.5},
-        ),
+        (lambda: numpyro.sample("k", dist.Binomial(jnp.array(5), 0.3)), range(6), 0),
+        (lambda: numpyro.sample("k", dist.Categorical(jnp.array([0, 0.5, 0.5]))), range(3), 1),
+        (seen_seven, range(13), 7),
     ],
+    ids=["traced bound", "impossible lowest", "impossible given the data"],
 )
-def test_discrete_sites(distribution, means):
-    run = jmcmc.sample(jmcmc.from_numpyro(lambda: numpyro.sample("k", distribution())), seed=0)
-    for name, mean in means.items():
+def test_a_discrete_site_is_listed_and_starts_at_a_possible_value(function, values, start):
+    model = jmcmc.from_numpyro(function)
+    assert model.discrete == {"k": values}
+    assert model.start == {"k": start}
+
+
+def test_discrete_sites_whose_elements_have_supports_of_their_own():
+    def model():
+        numpyro.sample("n", dist.Binomial(jnp.array([1, 3]) + 1, 0.5))
+        numpyro.sample("k", dist.Categorical((1 - np.eye(3)) / 2))
+
+    run = jmcmc.sample(jmcmc.from_numpyro(model), seed=0)
+    for name, mean in {"n[0]": 1, "n[1]": 2, "k[0]": 1.5, "k[1]": 1, "k[2]": 0.5}.items():
         assert_mean(run, mean, name)
-
-
-def test_a_discrete_site_starts_where_the_data_allow():
-    counts = np.arange(13)
-    exact = np.average(counts, weights=stats.binom.pmf(7, counts, 0.5))
-    assert_mean(jmcmc.sample(jmcmc.from_numpyro(seen_seven), seed=0), exact, "k")
 
 
 def test_sites_beside_a_discrete_one_get_a_random_walk_if_there_is_no_derivative():
@@ -152,6 +189,14 @@ def by_method(y):
 @pytest.mark.parametrize("masked", [by_handler, by_method])
 def test_masked_observations_are_left_out_of_the_log_likelihood(masked):
     model = jmcmc.from_numpyro(masked, Y)
+    both = lambda position: (model.logdensity(position), model.log_likelihood(position)["y"])
+    density, terms = value(both, {"mean": 0.5})
+    np.testing.assert_allclose(terms, stats.norm.logpdf([1, 2, 3], 0.5), rtol=1e-6)
+    assert density == pytest.approx(terms.sum() + stats.norm.logpdf(0.5))
+
+
+def test_loo_counts_only_the_observations_that_no_mask_hides():
+    model = jmcmc.from_numpyro(by_handler, Y)
     run = walk(model, log_likelihood=model.log_likelihood, chains=8, draws=500)
     assert_mean(run, 1.5, "mean")
     expected = stats.norm.logpdf([1, 2, 3], run.draws["mean"][..., None])
@@ -171,5 +216,5 @@ def test_an_obs_mask_that_leaves_no_density_is_refused_by_name(distribution):
 
 
 def test_an_obs_mask_on_a_bounded_site_works():
-    run = jmcmc.sample(jmcmc.from_numpyro(imputed, dist.Beta(2.0, 6.0), Y[:2] / 4), seed=0)
+    run = walk(jmcmc.from_numpyro(imputed, dist.Beta(2.0, 6.0), Y[:2] / 4))
     assert_mean(run, 0.25, "y[1]")

@@ -17,6 +17,7 @@ from jax import lax
 import jmcmc
 from jmcmc.tracing import freshness
 from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.traced import trace
 from tests.checks import assert_mean, compiling_nothing
 
 WALK = jmcmc.RandomWalk(2.4)
@@ -30,6 +31,15 @@ def normal(x):
 def walk(logdensity, **arguments):
     defaults = {"kernel": WALK, "chains": 64, "draws": 100, "burn_in": 100, "seed": 0}
     return jmcmc.sample(logdensity, 0.0, **defaults | arguments)
+
+
+def traced(function):
+    return trace(function, np.float32(0))
+
+
+def at_zero(function):
+    """Through the compiled program that every trace with the same key shares."""
+    return np.asarray(function.batched(np.zeros(1, np.float32)))[0]
 
 
 def read_global():
@@ -61,6 +71,15 @@ def in_loop(x):
 
 def jitted_in_loop(x):
     return lax.scan(lambda total, _: (total + jitted(x), None), 0.0, length=1)[0]
+
+
+def in_branch(x):
+    return normal(x - lax.cond(x < 1, lambda: jitted_centre(), lambda: jnp.ones(1)))
+
+
+@jax.jit
+def jitted_centre():
+    return jnp.asarray(CENTRE)
 
 
 def filled(dtype, shape):
@@ -112,25 +131,35 @@ SOURCES = {
 
 
 @pytest.mark.parametrize("source", SOURCES)
+def test_a_change_is_traced_and_leaves_earlier_traces_alone(source):
+    logdensity, change = SOURCES[source]()
+    first = traced(logdensity)
+    change()
+    assert at_zero(traced(logdensity)) == -12.5
+    assert at_zero(first) == 0
+
+
+@pytest.mark.parametrize("source", ["float64 array", "float32 array", "module", "held elsewhere"])
 def test_a_change_is_sampled(source):
     logdensity, change = SOURCES[source]()
     first = walk(logdensity)
     change()
     assert_mean(walk(logdensity), 5)
-    assert_mean(first, 0)
     assert_mean(first.extend(100), 0)
 
 
 @pytest.mark.parametrize("in_place", [True, False])
-@pytest.mark.parametrize("logdensity", [Reader(), jitted, in_loop, jitted_in_loop])
+@pytest.mark.parametrize("logdensity", [Reader(), jitted, in_loop, jitted_in_loop, in_branch])
 def test_a_global_is_read_afresh_even_where_jax_would_remember_it(
     logdensity, in_place, monkeypatch
 ):
     module = sys.modules[__name__]
     monkeypatch.setattr(module, "CENTRE", np.zeros(1))
-    assert_mean(walk(logdensity), 0)
+    first = traced(logdensity)
+    assert at_zero(first) == 0
     CENTRE.fill(5) if in_place else monkeypatch.setattr(module, "CENTRE", np.full(1, 5.0))
-    assert_mean(walk(logdensity), 5)
+    assert at_zero(traced(logdensity)) == -12.5
+    assert at_zero(first) == 0
 
 
 def test_a_file_is_read_afresh(tmp_path):
@@ -144,28 +173,20 @@ def test_what_a_derivatives_rule_reads_is_read_afresh():
     """Under a gradient it is the rule that gives the value, and JAX traces it only then."""
     y = np.zeros(1)
 
-    @jax.custom_jvp
-    def logdensity(x):
-        return normal(x - y)
-
-    logdensity.defjvp(lambda x, dx: (normal(x[0] - y), -jnp.sum(x[0] - y) * dx[0]))
-    assert_mean(walk(logdensity, kernel=jmcmc.MALA(1.0, metric=1.0)), 0)
-    y.fill(5)
-    with compiling_nothing():
-        run = walk(logdensity, kernel=jmcmc.MALA(1.0, metric=1.0))
-    assert_mean(run, 5)
-
-
-def test_a_rule_may_close_over_the_data():
-    def logdensity(x, y):
+    def logdensity(x, data):
         @jax.custom_jvp
         def inner(x):
-            return normal(x - y)
+            return normal(x - y - data)
 
-        inner.defjvp(lambda x, dx: (inner(x[0]), -(x[0] - y) * dx[0]))
+        inner.defjvp(lambda x, dx: (normal(x[0] - y - data), -jnp.sum(x[0] - y - data) * dx[0]))
         return inner(x)
 
-    assert_mean(walk(logdensity, kernel=jmcmc.MALA(1.0, metric=1.0), data=2.0), 2)
+    arguments = {"kernel": jmcmc.MALA(1.0, metric=1.0), "data": 2.0}
+    assert_mean(walk(logdensity, **arguments), 2)
+    y.fill(3)
+    with compiling_nothing():
+        run = walk(logdensity, **arguments)
+    assert_mean(run, 5)
 
 
 def test_every_other_function_is_read_afresh_and_compiles_nothing():
@@ -223,46 +244,49 @@ def test_a_checkpoint_notices_a_change(tmp_path):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
-def test_a_new_closure_over_new_values_compiles_nothing(wrap):
-    def fit(y):
-        return walk(wrap(lambda x: normal(x - y) / 3), kernel=jmcmc.HMC())
+def test_a_new_closure_over_new_values_has_the_same_key(wrap):
+    def closure(y):
+        return traced(jax.value_and_grad(wrap(lambda x: normal(x - y))))
 
-    fit(np.zeros(3))
-    with compiling_nothing():
-        assert_mean(fit(np.array([1.0, 2, 6])), 3)
+    first, second = closure(np.zeros(3)), closure(np.array([1.0, 2, 6]))
+    assert first.graph.key == second.graph.key
+    assert first.batched(np.zeros(1, np.float32)) == (0, 0)
+    assert second.batched(np.zeros(1, np.float32)) == (-20.5, 9)
 
 
-@pytest.mark.parametrize("kernel", [WALK, jmcmc.HMC()], ids=["walk", "HMC"])
-@pytest.mark.parametrize("size", [np.int32, int])
-def test_a_repeated_call_traces_each_function_once(kernel, size):
-    calls = []
+@pytest.mark.parametrize(
+    ("kernel", "size"), [(jmcmc.HMC(), np.int32), (WALK, int)], ids=["HMC", "concrete size"]
+)
+def test_a_repeated_call_traces_each_function_once_and_compiles_nothing(kernel, size):
+    calls, y = [], np.zeros(1)
 
     def logdensity(x, data):
         calls.append("logdensity")
-        return normal(x - (jnp.zeros(data).sum() if size is int else data - 3))
+        return normal(x - y - (jnp.zeros(data).sum() if size is int else data - 3))
 
     def derived(x, data):
         calls.append("derived")
         return {"square": x**2}
 
-    for _ in range(2):
-        calls.clear()
-        assert_mean(walk(logdensity, kernel=kernel, derived=derived, data=size(3)), 0)
+    assert_mean(walk(logdensity, kernel=kernel, derived=derived, data=size(3)), 0)
+    calls.clear()
+    y = np.full(1, 3.0)
+    with compiling_nothing():
+        assert_mean(walk(logdensity, kernel=kernel, derived=derived, data=size(3)), 3)
     assert calls == ["logdensity", "derived"]
 
 
 def test_a_callback_defined_at_each_call_is_told_apart_by_what_it_closes_over():
-    def fit(centre):
+    def about(centre):
         def logdensity(x):
             on_host = lambda x: -((np.asarray(x) - centre) ** 2) / 2
             return jax.pure_callback(on_host, jax.typeof(x), x, vmap_method="expand_dims")
 
-        return walk(logdensity)
+        return traced(logdensity)
 
-    assert_mean(fit(0.0), 0)
-    with compiling_nothing():
-        fit(0.0)
-    assert_mean(fit(5.0), 5)
+    assert at_zero(about(0.0)) == 0
+    assert about(0.0).graph.key == about(0.0).graph.key
+    assert at_zero(about(5.0)) == -12.5
 
 
 def test_the_settings_in_force_choose_the_program():
@@ -271,43 +295,16 @@ def test_the_settings_in_force_choose_the_program():
 
     for partitionable in (True, False, True):
         with jax.threefry_partitionable(partitionable):
-            run = walk(normal, derived=bits)
+            run = walk(lambda x: normal(x - CENTRE), derived=bits)
             np.testing.assert_array_equal(run.derived["bits"][0, 0], bits(0)["bits"])
 
-    def rounded(x):
-        # A CPU computes every precision alike, so the density itself shows which is in force.
-        return normal(x - 5 * (jax.config.jax_default_matmul_precision == "bfloat16"))
 
-    assert_mean(walk(rounded), 0)
+def test_only_settings_that_can_change_a_program_change_its_key():
+    key = traced(normal).graph.key
     with jax.default_matmul_precision("bfloat16"):
-        assert_mean(walk(rounded), 5)
-
-
-def test_float64_after_float32_reads_the_array_in_full():
-    y = np.array([1 + 1e-9])
-    logdensity, derived = lambda x: normal(x - y), lambda x: {"y": x * 0 + y}
-    narrow = walk(logdensity, derived=derived)
-    with jax.enable_x64(True):
-        assert (walk(logdensity, derived=derived).derived["y"] == y).all()
-    assert (narrow.derived["y"] == 1).all()
-
-
-def test_jax_is_made_to_forget_arrays_that_it_holds_for_a_loop(monkeypatch):
-    module, arrays = sys.modules[__name__], []
-    monkeypatch.setattr(module, "CENTRE", None)  # so that it is put back
-    monkeypatch.setattr(freshness, "_MOST_HELD_BYTES", 0)
-    for _ in range(5):
-        module.CENTRE = np.zeros(1, np.float32)
-        arrays.append(weakref.ref(module.CENTRE))
-        walk(in_loop)
-    gc.collect()
-    assert [array() is None for array in arrays[:2]] == [True, True]
-
-    module.CENTRE = np.array([1 + 1e-9])
-    derived = lambda x: {"y": lax.scan(add_centre, jnp.zeros(1), length=1)[0]}
-    walk(in_loop, derived=derived)
-    with jax.enable_x64(True):
-        assert (walk(in_loop, derived=derived).derived["y"] == 1 + 1e-9).all()
+        assert traced(normal).graph.key != key
+    with jax.explain_cache_misses():
+        assert traced(normal).graph.key == key
 
 
 def test_each_subclass_of_a_kernel_has_its_own_program():
@@ -322,6 +319,28 @@ def test_each_subclass_of_a_kernel_has_its_own_program():
 
     for centre in (0.0, 5.0):
         assert_mean(walk(normal, kernel=towards(centre)), centre)
+
+
+# These two can clear JAX's caches, so they come after the tests that share programs.
+def test_float64_after_float32_reads_the_array_in_full(monkeypatch):
+    monkeypatch.setattr(sys.modules[__name__], "CENTRE", np.array([1 + 1e-9]))
+    functions = lambda x: x + CENTRE, lambda x: lax.scan(add_centre, jnp.zeros(1), length=1)[0]
+    narrow = [traced(function) for function in functions]
+    assert [at_zero(function) for function in narrow] == [1, 1]
+    with jax.enable_x64(True):
+        assert [at_zero(traced(function)) for function in functions] == [1 + 1e-9] * 2
+
+
+def test_jax_is_made_to_forget_arrays_that_it_holds_for_a_loop(monkeypatch):
+    module, arrays, kept = sys.modules[__name__], [], []
+    monkeypatch.setattr(module, "CENTRE", None)  # so that it is put back
+    monkeypatch.setattr(freshness, "_MOST_HELD_BYTES", 0)
+    for _ in range(5):
+        module.CENTRE = np.zeros(1, np.float32)
+        arrays.append(weakref.ref(module.CENTRE))
+        kept.append(traced(in_loop))
+    gc.collect()
+    assert [array() is None for array in arrays[:2]] == [True, True]
 
 
 def test_the_cache_forgets_what_was_used_least_recently():

@@ -1,6 +1,10 @@
 """JAX's own switches around a run: it works, or says in plain words that it cannot."""
 
 import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,6 @@ import pytest
 
 import jmcmc
 from tests.checks import assert_mean
-from tests.job.runs import child, finish
 
 SWITCHES = {
     "rank": lambda: jax.numpy_rank_promotion("raise"),
@@ -42,39 +45,55 @@ def normal(x):
     return -(x**2) / 2
 
 
-@pytest.mark.parametrize("switch", SWITCHES)
-def test_sample_works(switch, tmp_path):
-    with SWITCHES[switch]():
+@contextlib.contextmanager
+def switched(*names):
+    """All at once, since a later run would reuse the program and so try little."""
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            stack.enter_context(SWITCHES[name]())
+        yield
+
+
+def test_sample_works(tmp_path):
+    with switched(*SWITCHES):
         run = jmcmc.sample(gamma, START, **MODEL, derived=derived, checkpoint=tmp_path, seed=0)
         run = run.extend(5)
     assert run.converged
     assert_mean(run, 4, "s")
 
 
-@pytest.mark.parametrize("switch", ["rank", "dtype", "disable_jit", "transfer_guard"])
-def test_compare_works(switch):
+def test_compare_works():
     strategies = {"pairs": jmcmc.CoupledChains(), "many": jmcmc.ManyChains(16, 100)}
     arguments = {"strategies": strategies, "budget": 8000, "replicates": 16, "truth": 0.0}
-    with SWITCHES[switch]():
-        table = jmcmc.compare(normal, jax.random.normal, kernel=WALK, **arguments).table
+    with switched("rank", "dtype", "disable_jit", "transfer_guard"):
+        table = jmcmc.compare(normal, jax.random.normal, kernel=WALK, seed=0, **arguments).table
     assert (abs(table["bias"]) < 4.5 * table["bias_se"]).all()
 
 
-@pytest.mark.parametrize("switch", ["rank", "dtype", "disable_jit"])
-def test_the_pure_runners_work(switch):
-    def last_states():
-        kernel = jmcmc.NUTS(0.5).bind(gamma, **MODEL)
-        state = kernel(kernel.init(START), jax.random.key(1))
-        return jmcmc.run_chain(kernel, state, jax.random.key(0), draws=3)[1].position["s"]
+def steps(kernel, start):
+    state = kernel(kernel.init(start), jax.random.key(1))
+    return jmcmc.run_chain(kernel, state, jax.random.key(0), draws=3)[1].position
 
-    with SWITCHES[switch]():
-        switched = last_states()
-    np.testing.assert_allclose(switched, last_states(), rtol=1e-3)
+
+def test_the_pure_runners_compute_the_same_under_strict_promotion():
+    def program():
+        return str(jax.make_jaxpr(lambda: steps(jmcmc.NUTS(0.5).bind(gamma, **MODEL), START))())
+
+    with switched("rank", "dtype"):
+        strict = program()
+    assert strict == program()
+
+
+def test_the_pure_runners_work_without_jit():
+    kernel = jmcmc.HMC(0.5, trajectory_length=1.0).bind(normal)
+    with switched("rank", "dtype", "disable_jit"):
+        eager = steps(kernel, 1.0)
+    np.testing.assert_allclose(eager, jax.jit(lambda: steps(kernel, 1.0))(), rtol=1e-3)
 
 
 def test_the_users_own_rules_of_promotion_still_bind_their_density():
     broadcasts = lambda x: -jnp.sum((jnp.ones((3, 1)) * x - jnp.ones(3)) ** 2)
-    with SWITCHES["rank"](), pytest.raises(ValueError, match="rank_promotion='raise'"):
+    with switched("rank"), pytest.raises(ValueError, match="rank_promotion='raise'"):
         jmcmc.sample(broadcasts, 0.0)
 
 
@@ -110,34 +129,32 @@ def test_traced_values_are_refused(transform, call):
         transform(call)(values)
 
 
-def test_several_devices(tmp_path):
-    flags = "--xla_force_host_platform_device_count=100"
-    finish(child("tests.tracing.test_switches", cache=tmp_path, XLA_FLAGS=flags))
+def test_several_devices():
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=100", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", "tests.tracing.test_switches"]
+    root = Path(__file__).resolve().parents[2]
+    subprocess.run(command, cwd=root, env=os.environ | flags, timeout=400, check=True)
 
 
 def on_many_devices():
-    """As after ``import pymc.sampling.jax``."""
-    from jmcmc.runners import ensemble
-
-    used, place = [], ensemble.place
-    ensemble.place = lambda *given: used.append(place(*given)) or used[-1]
+    """As after ``import pymc.sampling.jax``. One sharded array is data, and one is closed over."""
     devices = jax.devices()
     mesh = jax.sharding.Mesh(np.array(devices[2:4]), ("rows",))
-    y = jax.device_put(np.arange(4.0), jax.NamedSharding(mesh, jax.P("rows")))
-    density, spread = lambda x, y: normal(x - y).sum(), lambda x, y: {"gap": y - x}
-    for context, device in (
-        (contextlib.nullcontext(), devices[0]),
-        (jax.default_device(devices[7]), devices[7]),
-        (jax.set_mesh(mesh), devices[0]),
+    sharding = jax.NamedSharding(mesh, jax.P("rows"))
+    y, shift = jax.device_put((np.arange(4.0), np.ones(4)), sharding)
+    gaps = lambda x, y: {"gap": y + shift - x}
+    density = lambda x, y: normal(y + shift - x).sum()
+    for context, used in (
+        (contextlib.nullcontext, {0}),
+        (lambda: jax.set_mesh(mesh), {0}),
+        (lambda: jax.default_device(devices[7]), {0, 7}),
     ):
-        with context:
-            run = jmcmc.sample(density, 0.0, data=y, derived=spread, kernel=WALK, seed=0)
-            closed = jmcmc.sample(
-                lambda x: density(x, y), 0.0, derived=lambda x: spread(x, y), kernel=WALK, seed=0
-            )
-        assert (used[-1].devices, used[-1].threaded) == ((device,), True)
-        assert_mean(run, 1.5)
-        assert_mean(closed, 1.5, "gap[3]")
+        with context():
+            run = jmcmc.sample(density, 0.0, data=y, derived=gaps, kernel=WALK, seed=0)
+        programs = devices[0].client.live_executables()
+        assert {device.id for program in programs for device in program.local_devices()} == used
+        assert_mean(run, 2.5)
+        assert_mean(run, 1.5, "gap[3]")
 
 
 if __name__ == "__main__":
