@@ -13,6 +13,7 @@ from tests.checks import assert_mean
 WAITS = np.array([0.5, 1.5, 0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_one_point_at_a_time_with_the_default_kernel():
     def logdensity(x):
         assert x.shape == ()
@@ -24,6 +25,7 @@ def test_one_point_at_a_time_with_the_default_kernel():
     np.testing.assert_allclose(run.stats["lp"], -run.draws, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_vectorized_with_data_and_constraints():
     calls = []
 
@@ -50,6 +52,7 @@ def test_vectorized_with_data_and_constraints():
     assert len(calls) <= 2 * 210
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
 def test_float64_reaches_the_function_and_comes_back(x64):
     # Large data, since JAX copies that on another thread, for which a callback could wait for ever.
@@ -67,6 +70,7 @@ def test_float64_reaches_the_function_and_comes_back(x64):
     assert sizes == {128}
 
 
+@pytest.mark.slow
 def test_gibbs_blocks_and_integers():
     def logdensity(position):
         k, x = position["k"], position["x"]
@@ -92,6 +96,7 @@ def fragile(x):
 FRAGILE = jmcmc.black_box(fragile)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 3.0])
 @pytest.mark.parametrize(
     "call",

@@ -76,9 +76,8 @@ def test_a_masked_start_is_refused():
 
 def test_a_mask_that_hides_nothing_or_is_never_read_is_no_fault():
     data = {"y": np.ma.masked_values([1.0, 2, 3], -99), "unread": MASKED, "days": DAYS}
-    run = walk(lambda x, data: mean_of(x, data["y"]), data=data)
-    assert_mean(run, 2)
-    assert run.warnings == []
+    assert lost(lambda x, data: mean_of(x, data["y"]), data) == []
+    np.testing.assert_array_equal(Data(data).trace(lambda data: data["y"])(), [1, 2, 3])
 
 
 def test_a_mask_that_a_closure_or_an_object_drops_is_named():
@@ -118,6 +117,7 @@ def draw_offset(x, key):
     return jnp.mean(jnp.asarray(DAYS) - 2459000) + jax.random.normal(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "name"),
     [
@@ -142,6 +142,7 @@ def test_float64_or_an_earlier_shift_loses_nothing():
         np.testing.assert_array_equal(Data(DAYS).trace(lambda days: days)(), DAYS)
 
 
+@pytest.mark.slow
 def test_compare_names_lost_digits_too():
     strategies = {"one": jmcmc.SingleChain(10)}
     arguments = {"kernel": jmcmc.RandomWalk(1.4), "budget": 100, "replicates": 2, "truth": 0.0}
@@ -194,6 +195,7 @@ def test_a_black_box_gets_the_very_object(data, read, mean, tmp_path):
     assert_mean(run, mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [lambda data: data, lambda data: {"days": data["days"]}])
 def test_a_black_box_inside_a_jax_density_gets_it_too(part):
     box = boxed(lambda data: 100 * (data["days"] - 2459000))
@@ -216,10 +218,12 @@ def test_another_black_box_with_other_data_compiles_nothing():
         assert_mean(walk(boxed(lambda y: y[:3] + 1), data=np.arange(50.0)), 2)
 
 
+@pytest.mark.slow
 def test_a_run_is_not_extended_on_edited_data():
-    y = np.zeros(3)
-    run, copied = walk(boxed(lambda y: y), data=y), walk(mean_of, data=y)
-    y.fill(5)
+    y, days = np.zeros(3), np.full(3, 2459000.0)
+    run, copied = walk(boxed(lambda y: y), data=y), walk(offset, data=days)
+    y += 5
+    days += 5
     with pytest.raises(ValueError, match=r"data has been edited.*was \[0, 0, 0\]"):
         run.extend(10)
     assert_mean(copied.extend(100), 0)

@@ -11,11 +11,15 @@ import pytest
 from jax.experimental.ode import odeint
 from jax.scipy.special import betainc
 from jax.scipy.stats import norm
-from scipy import special
+from scipy import special, stats
 
 import jmcmc
+from jmcmc.model.starts import draws_starts
+from jmcmc.tracing.traced import trace
 from tests.checks import assert_mean, compiling_nothing
 
+# Diffrax runs these on its own constants as it is traced.
+EAGER = ("convert_element_type", "bitwise_or")
 GRID = np.linspace(-8, 8, 16001)
 TIMES = np.linspace(1, 9, 9)
 SIZES = 1 / (1 + 9 * np.exp(-0.8 * TIMES)) + np.random.default_rng(0).normal(0, 0.03, 9)
@@ -25,12 +29,14 @@ def mean_over_grid(values, log_weights):
     return np.average(values, weights=np.exp(log_weights - log_weights.max()))
 
 
+def growth_posterior(log_rates, sizes):
+    """The log density of log r for r ~ LogNormal(0, 1), from the logistic curve's closed form."""
+    curves = 1 / (1 + 9 * np.exp(-np.exp(log_rates)[:, None] * TIMES))
+    return stats.norm.logpdf(log_rates) + stats.norm.logpdf(sizes, curves, 0.03).sum(1)
+
+
 def growth_mean(sizes):
-    """The posterior mean of r ~ LogNormal(0, 1), from the logistic curve's closed form."""
-    curves = 1 / (1 + 9 * np.exp(-np.exp(GRID)[:, None] * TIMES))
-    return mean_over_grid(
-        np.exp(GRID), -(GRID**2) / 2 - (((sizes - curves) / 0.03) ** 2).sum(1) / 2
-    )
+    return mean_over_grid(np.exp(GRID), growth_posterior(GRID, sizes))
 
 
 def decay(k):
@@ -39,6 +45,7 @@ def decay(k):
     return norm.logpdf(k) + norm.logpdf(0.5, solution.ys[0], 0.1)
 
 
+@pytest.mark.slow
 def test_diffrax_with_fixed_steps():
     # Euler's steps make a second solution at k = 7.4, where the prior leaves no mass.
     exact = mean_over_grid(GRID, -(GRID**2) / 2 - ((1 - GRID / 4) ** 4 - 0.5) ** 2 / 0.02)
@@ -46,6 +53,8 @@ def test_diffrax_with_fixed_steps():
     run = jmcmc.sample(decay, 0.0, chains=32, seed=0)
     assert (run.converged, type(run.kernel)) == (True, jmcmc.HMC)
     assert_mean(run, exact)
+    with compiling_nothing(but=EAGER):
+        jmcmc.sample(decay, 0.5, chains=32, seed=0)
 
 
 def logistic(t, u, r):
@@ -61,6 +70,7 @@ def growth(r, sizes):
     return norm.logpdf(jnp.log(r)) - jnp.log(r) + norm.logpdf(sizes, solution.ys, 0.03).sum()
 
 
+@pytest.mark.slow
 def test_diffrax_with_adaptive_steps():
     """The solver raises if a rate needs over 4,096 steps, so no proposal may fly off."""
     arguments = {
@@ -72,11 +82,12 @@ def test_diffrax_with_adaptive_steps():
     run = jmcmc.sample(growth, 1.0, data=SIZES, **arguments)
     assert run.converged
     assert_mean(run, growth_mean(SIZES))
-    with compiling_nothing(but=("convert_element_type", "bitwise_or")):
+    with compiling_nothing(but=EAGER):
         again = jmcmc.sample(growth, 1.0, data=SIZES * 0.9, **arguments)
     assert_mean(again, growth_mean(SIZES * 0.9))
 
 
+@pytest.mark.slow
 def test_odeint_in_numpyro():
     def model(sizes):
         r = numpyro.sample("r", dist.LogNormal())
@@ -84,9 +95,13 @@ def test_odeint_in_numpyro():
         curve = odeint(lambda u, t, r: logistic(t, u, r), 0.1, times, r, rtol=1e-5, atol=1e-7)
         numpyro.sample("sizes", dist.Normal(curve[1:], 0.03), obs=sizes)
 
-    run = jmcmc.sample(jmcmc.from_numpyro(model, SIZES), chains=32, draws=60, seed=0)
-    assert run.converged
-    assert_mean(run, growth_mean(SIZES), "r")
+    logdensity = jmcmc.from_numpyro(model, SIZES).logdensity
+    of_log_rate = jax.value_and_grad(lambda log_r: logdensity({"r": jnp.exp(log_r)}) + log_r)
+    at = np.array([-1.0, 0.0, 0.5], np.float32)
+    values, slopes = trace(of_log_rate, at[0]).batched(at)
+    below, exact, above = (growth_posterior(at.astype(float) + h, SIZES) for h in (-1e-6, 0, 1e-6))
+    np.testing.assert_allclose(values, exact, rtol=1e-3)
+    np.testing.assert_allclose(slopes, (above - below) / 2e-6, rtol=1e-2)
 
 
 def checked(x):
@@ -99,6 +114,7 @@ def with_ref(x):
     return total[...]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logdensity", "kernel"),
     [
@@ -122,6 +138,7 @@ def newton(x):
     return 3 * jnp.log(x) - root**2
 
 
+@pytest.mark.slow
 def test_a_density_with_no_derivative_gets_a_random_walk():
     with np.errstate(divide="ignore"):
         exact = mean_over_grid(GRID, np.log(special.betainc(np.exp(GRID), 2, 0.5)) - GRID**2 / 2)
@@ -135,23 +152,21 @@ def test_a_density_with_no_derivative_gets_a_random_walk():
         jmcmc.sample(beta_tail, 0.0, kernel=jmcmc.HMC())
 
 
-def test_an_equinox_module_is_a_position():
-    line = eqx.nn.Linear(1, 1, key=jax.random.key(0))
-    inputs = np.array([[-1.0], [1.0]])
-    density = lambda line: norm.logpdf(np.array([[1.0], [5.0]]), jax.vmap(line)(inputs)).sum()
-    run = jmcmc.sample(density, line, kernel=jmcmc.RandomWalk(1.2), seed=0)
-    assert isinstance(run.draws, eqx.nn.Linear)
-    assert_mean(run, 2, "weight[0, 0]")
-    assert_mean(run, 3, "bias[0]")
-
-
-def test_a_network_keeps_its_activation(tmp_path):
+@pytest.mark.slow
+def test_an_equinox_module_is_a_position_and_keeps_its_activation(tmp_path):
     network = eqx.nn.MLP(1, "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))
     prior = lambda network: sum(norm.logpdf(leaf, 1).sum() for leaf in jax.tree.leaves(network))
     derived = lambda network: {"output": network(jnp.zeros(1))}
     kernel = jmcmc.RandomWalk(0.9)
     run = jmcmc.sample(prior, network, kernel=kernel, derived=derived, checkpoint=tmp_path, seed=0)
+    assert isinstance(run.draws, eqx.nn.MLP)
+    assert_mean(run, 1, "layers.0.weight[1, 0]")
     assert_mean(run, 1 + 2 * mean_over_grid(np.tanh(GRID + 1), -(GRID**2) / 2), "output")
+
+
+def test_a_module_with_an_optional_key_is_a_position_too():
+    line = eqx.nn.Linear(1, 1, key=jax.random.key(0))
+    assert not draws_starts(line)
 
 
 class Scatter(eqx.Module):
@@ -161,6 +176,7 @@ class Scatter(eqx.Module):
         return self.centre + jax.random.uniform(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "init",
     [Scatter(jnp.float32(7)), jax.tree_util.Partial(Scatter.__call__, Scatter(jnp.float32(7)))],

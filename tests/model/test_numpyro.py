@@ -59,6 +59,7 @@ def run():
     return sampled(log_likelihood=model().log_likelihood, save_burn_in=True)
 
 
+@pytest.mark.slow
 def test_means_are_exact(run):
     assert run.converged
     assert_means(run, EXACT_MEANS | {"share": 0.5})
@@ -66,6 +67,7 @@ def test_means_are_exact(run):
     assert abs(square.value - 4.0) < 4.5 * square.mcse
 
 
+@pytest.mark.slow
 def test_draws_are_constrained_and_hold_deterministic_sites(run):
     draws = run.draws
     assert set(draws) == {"rate", "weights", "top", "inner", "gap"}
@@ -79,6 +81,7 @@ def test_draws_are_constrained_and_hold_deterministic_sites(run):
     assert run.extend(2).draws["gap"].shape == (128, 252)
 
 
+@pytest.mark.slow
 def test_lp_and_log_likelihood_are_the_models_own(run):
     at = {name: values[5, :20].astype(float) for name, values in run.draws.items()}
     counts = stats.poisson.logpmf(COUNTS, at["rate"][:, None])
@@ -91,6 +94,7 @@ def test_lp_and_log_likelihood_are_the_models_own(run):
     assert set(run.to_arviz().posterior.data_vars) == {*run.draws, "share"}
 
 
+@pytest.mark.slow
 def test_a_second_call_compiles_nothing(run):
     with compiling_nothing():
         again = sampled(log_likelihood=model().log_likelihood, draws=5, burn_in=200)
@@ -114,6 +118,7 @@ def everything():
     scan(step, 1.0, None, length=3)
 
 
+@pytest.mark.slow
 def test_free_density_is_numpyros_potential():
     model = jmcmc.from_numpyro(everything)
     layout = Layout.of(model.shapes, model.traced_constraints())
@@ -155,6 +160,7 @@ def mixed(y):
     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
 
 
+@pytest.mark.slow
 def test_discrete_sites_get_gibbs_draws():
     centres = np.array([-1.0, 0.0, 2.0])
     chances = np.array([0.5, 0.3, 0.2]) * stats.norm.pdf(1.0, centres, np.sqrt(2))
@@ -173,11 +179,13 @@ def located(y):
 WALK = jmcmc.RandomWalk(1.5)
 
 
+@pytest.mark.slow
 def test_summary_alone():
     run = jmcmc.sample(jmcmc.from_numpyro(located, 3.0), keep="summary", kernel=WALK, seed=0)
     assert_means(run, {"mean": 1.5, "double": 3.0})
 
 
+@pytest.mark.slow
 def test_compare_and_mixing_bound_take_a_model():
     normal = jmcmc.from_numpyro(located, 3.0)
     result = jmcmc.compare(

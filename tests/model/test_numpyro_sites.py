@@ -7,7 +7,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from jax.scipy.special import betainc
 from scipy import stats
 
 import jmcmc
@@ -27,6 +26,7 @@ def walk(model, **arguments):
     return jmcmc.sample(model, kernel=WALK, seed=0, **arguments)
 
 
+@pytest.mark.slow
 def test_new_values_compile_nothing_and_trace_the_model_once():
     calls = []
 
@@ -42,6 +42,7 @@ def test_new_values_compile_nothing_and_trace_the_model_once():
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_an_argument_that_is_edited_between_runs_is_followed():
     y = np.array([2.0])
     model = jmcmc.from_numpyro(located, y)
@@ -54,6 +55,7 @@ def test_an_argument_that_is_edited_between_runs_is_followed():
     assert_mean(first.extend(250), 1, "mean")
 
 
+@pytest.mark.slow
 def test_an_edit_before_the_first_run_is_left_out_with_a_warning():
     y = np.array([2.0])
     model = jmcmc.from_numpyro(located, y)
@@ -72,6 +74,7 @@ def value(function, position):
     return jax.device_get(quick(function)(position))
 
 
+@pytest.mark.slow
 def test_a_support_that_only_jax_can_tell_is_followed():
     top = np.ones(1)
     model = jmcmc.from_numpyro(lambda: numpyro.sample("x", dist.Uniform(0.0, jnp.sum(top))))
@@ -98,6 +101,7 @@ def test_supports_shapes_and_sites_that_change_are_followed(refresh):
     assert refresh(model).start["b"] == 5
 
 
+@pytest.mark.slow
 def test_a_run_follows_a_site_that_is_renamed():
     name = "early"
 
@@ -109,6 +113,7 @@ def test_a_run_follows_a_site_that_is_renamed():
     assert_mean(walk(model), 1, "mean")
 
 
+@pytest.mark.slow
 def test_the_models_own_keyword_may_be_named_model():
     y = np.array([2.0])
     shifted = jmcmc.from_numpyro(located, y, model=4.0)
@@ -117,6 +122,7 @@ def test_the_models_own_keyword_may_be_named_model():
     assert_mean(walk(jmcmc.from_numpyro(model=located, y=y)), 1, "mean")
 
 
+@pytest.mark.slow
 def test_lost_digits_are_named():
     def offset(days):
         located(jnp.asarray(days) - 2459000)
@@ -150,6 +156,7 @@ def test_a_discrete_site_is_listed_and_starts_at_a_possible_value(function, valu
     assert model.start == {"k": start}
 
 
+@pytest.mark.slow
 def test_discrete_sites_whose_elements_have_supports_of_their_own():
     def model():
         numpyro.sample("n", dist.Binomial(jnp.array([1, 3]) + 1, 0.5))
@@ -160,11 +167,12 @@ def test_discrete_sites_whose_elements_have_supports_of_their_own():
         assert_mean(run, mean, name)
 
 
+@pytest.mark.slow
 def test_sites_beside_a_discrete_one_get_a_random_walk_if_there_is_no_derivative():
     def model():
         numpyro.sample("k", dist.Bernoulli(0.3))
         x = numpyro.sample("x", dist.Normal())
-        numpyro.factor("nothing", 0 * betainc(jnp.exp(x), 2.0, 0.5))
+        numpyro.factor("nothing", 0 * jax.lax.while_loop(lambda r: r > 1, lambda r: r / 2, x))
 
     run = jmcmc.sample(jmcmc.from_numpyro(model), seed=0)
     assert isinstance(run.kernel.blocks["x",], jmcmc.RandomWalk)
@@ -195,6 +203,7 @@ def test_masked_observations_are_left_out_of_the_log_likelihood(masked):
     assert density == pytest.approx(terms.sum() + stats.norm.logpdf(0.5))
 
 
+@pytest.mark.slow
 def test_loo_counts_only_the_observations_that_no_mask_hides():
     model = jmcmc.from_numpyro(by_handler, Y)
     run = walk(model, log_likelihood=model.log_likelihood, chains=8, draws=500)
@@ -215,6 +224,8 @@ def test_an_obs_mask_that_leaves_no_density_is_refused_by_name(distribution):
         jmcmc.from_numpyro(imputed, distribution, Y)
 
 
+@pytest.mark.slow
 def test_an_obs_mask_on_a_bounded_site_works():
-    run = walk(jmcmc.from_numpyro(imputed, dist.Beta(2.0, 6.0), Y[:2] / 4))
+    model = jmcmc.from_numpyro(imputed, dist.Kumaraswamy(1.0, 3.0), Y[:2] / 4)
+    run = jmcmc.sample(model, kernel=jmcmc.RandomWalk(2.5), seed=0)
     assert_mean(run, 0.25, "y[1]")

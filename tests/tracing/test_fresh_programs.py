@@ -139,6 +139,7 @@ def test_a_change_is_traced_and_leaves_earlier_traces_alone(source):
     assert at_zero(first) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["float64 array", "float32 array", "module", "held elsewhere"])
 def test_a_change_is_sampled(source):
     logdensity, change = SOURCES[source]()
@@ -162,6 +163,7 @@ def test_a_global_is_read_afresh_even_where_jax_would_remember_it(
     assert at_zero(first) == 0
 
 
+@pytest.mark.slow
 def test_a_file_is_read_afresh(tmp_path):
     logdensity = lambda x: normal(x - np.loadtxt(tmp_path / "y.txt", ndmin=1))
     for centre in (0, 5):
@@ -169,6 +171,7 @@ def test_a_file_is_read_afresh(tmp_path):
         assert_mean(walk(logdensity), centre)
 
 
+@pytest.mark.slow
 def test_what_a_derivatives_rule_reads_is_read_afresh():
     """Under a gradient it is the rule that gives the value, and JAX traces it only then."""
     y = np.zeros(1)
@@ -189,6 +192,7 @@ def test_what_a_derivatives_rule_reads_is_read_afresh():
     assert_mean(run, 5)
 
 
+@pytest.mark.slow
 def test_every_other_function_is_read_afresh_and_compiles_nothing():
     y = np.zeros(1)
     conditional = jmcmc.Conditional(lambda x, key: jnp.sum(y) + jax.random.normal(key))
@@ -215,6 +219,7 @@ def test_every_other_function_is_read_afresh_and_compiles_nothing():
         check(5)
 
 
+@pytest.mark.slow
 def test_compare_and_mixing_bound_follow_a_change():
     y, shift = np.zeros(1), np.zeros(1)
     logdensity, f = lambda x: normal(x - y), lambda x: x + jnp.sum(shift)
@@ -235,6 +240,7 @@ def test_compare_and_mixing_bound_follow_a_change():
     assert far > near + 10
 
 
+@pytest.mark.slow
 def test_a_checkpoint_notices_a_change(tmp_path):
     logdensity, change = SOURCES["float64 array"]()
     walk(logdensity, checkpoint=tmp_path)
@@ -254,6 +260,7 @@ def test_a_new_closure_over_new_values_has_the_same_key(wrap):
     assert second.batched(np.zeros(1, np.float32)) == (-20.5, 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "size"), [(jmcmc.HMC(), np.int32), (WALK, int)], ids=["HMC", "concrete size"]
 )
@@ -289,6 +296,7 @@ def test_a_callback_defined_at_each_call_is_told_apart_by_what_it_closes_over():
     assert at_zero(about(5.0)) == -12.5
 
 
+@pytest.mark.slow
 def test_the_settings_in_force_choose_the_program():
     def bits(x):
         return {"bits": jax.random.bits(jax.random.key(1), (3,))}
@@ -307,6 +315,7 @@ def test_only_settings_that_can_change_a_program_change_its_key():
         assert traced(normal).graph.key == key
 
 
+@pytest.mark.slow
 def test_each_subclass_of_a_kernel_has_its_own_program():
     def towards(centre):
         class Pulled(jmcmc.RandomWalk):

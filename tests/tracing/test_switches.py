@@ -13,6 +13,7 @@ import pytest
 
 import jmcmc
 from tests.checks import assert_mean
+from tests.kernels.steps import quick
 
 SWITCHES = {
     "rank": lambda: jax.numpy_rank_promotion("raise"),
@@ -54,6 +55,7 @@ def switched(*names):
         yield
 
 
+@pytest.mark.slow
 def test_sample_works(tmp_path):
     with switched(*SWITCHES):
         run = jmcmc.sample(gamma, START, **MODEL, derived=derived, checkpoint=tmp_path, seed=0)
@@ -62,6 +64,7 @@ def test_sample_works(tmp_path):
     assert_mean(run, 4, "s")
 
 
+@pytest.mark.slow
 def test_compare_works():
     strategies = {"pairs": jmcmc.CoupledChains(), "many": jmcmc.ManyChains(16, 100)}
     arguments = {"strategies": strategies, "budget": 8000, "replicates": 16, "truth": 0.0}
@@ -70,25 +73,28 @@ def test_compare_works():
     assert (abs(table["bias"]) < 4.5 * table["bias_se"]).all()
 
 
-def steps(kernel, start):
-    state = kernel(kernel.init(start), jax.random.key(1))
-    return jmcmc.run_chain(kernel, state, jax.random.key(0), draws=3)[1].position
-
-
+@pytest.mark.slow
 def test_the_pure_runners_compute_the_same_under_strict_promotion():
-    def program():
-        return str(jax.make_jaxpr(lambda: steps(jmcmc.NUTS(0.5).bind(gamma, **MODEL), START))())
+    def steps():
+        kernel = jmcmc.NUTS(0.5).bind(gamma, **MODEL)
+        state = kernel(kernel.init(START), jax.random.key(1))
+        return jmcmc.run_chain(kernel, state, jax.random.key(0), draws=3)[1].position
 
     with switched("rank", "dtype"):
-        strict = program()
-    assert strict == program()
+        strict = str(jax.make_jaxpr(lambda: steps())())
+    assert strict == str(jax.make_jaxpr(lambda: steps())())
 
 
-def test_the_pure_runners_work_without_jit():
+@pytest.mark.slow
+def test_kernels_and_the_pure_runners_work_without_jit():
     kernel = jmcmc.HMC(0.5, trajectory_length=1.0).bind(normal)
-    with switched("rank", "dtype", "disable_jit"):
-        eager = steps(kernel, 1.0)
-    np.testing.assert_allclose(eager, jax.jit(lambda: steps(kernel, 1.0))(), rtol=1e-3)
+    step = lambda: kernel(kernel.init(1.0), jax.random.key(1)).position
+    with switched("disable_jit"):
+        eager = step()
+        counts = jmcmc.run_chain(lambda n, key: n + 1, 0, jax.random.key(0), draws=3, burn_in=2)[1]
+    assert eager != 1
+    np.testing.assert_allclose(eager, quick(step)(), rtol=1e-3)
+    assert counts.tolist() == [3, 4, 5]
 
 
 def test_the_users_own_rules_of_promotion_still_bind_their_density():
@@ -97,6 +103,7 @@ def test_the_users_own_rules_of_promotion_still_bind_their_density():
         jmcmc.sample(broadcasts, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg", "philox2x32", "threefry4x32"])
 def test_a_key_of_any_generator_is_a_seed(generator, tmp_path):
     def run(number, **arguments):
@@ -129,6 +136,7 @@ def test_traced_values_are_refused(transform, call):
         transform(call)(values)
 
 
+@pytest.mark.slow
 def test_several_devices():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=100", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-m", "tests.tracing.test_switches"]
