@@ -12,6 +12,7 @@ someone else holds JAX's result, it reads the user's array again.
 """
 
 import gc
+import operator
 import os
 import weakref
 from collections.abc import Callable, Iterable, Sequence
@@ -88,17 +89,16 @@ def _may_hold_users_code(equation: JaxprEqn) -> bool:
 
 class _Copier:
     def __init__(self) -> None:
-        # By the identity of the originals, which must not be kept alive.
+        # By the identity of the originals, of which no changed one may be kept alive.
         self._jaxprs: dict[int, Jaxpr] = {}
         self._arrays: dict[int, tuple[weakref.ref[np.ndarray], np.ndarray]] = {}
 
     def copy(self, root: Jaxpr) -> Jaxpr:
         """A jaxpr that holds nothing of the user's stays itself, and so stays in JAX's caches."""
         for jaxpr in walk(root):
-            holds_copy = any(id(inner) in self._jaxprs for inner in inner_jaxprs(*jaxpr.eqns))
-            if id(jaxpr) not in self._jaxprs and (holds_copy or _holds_arrays(jaxpr)):
+            if id(jaxpr) not in self._jaxprs:
                 self._jaxprs[id(jaxpr)] = self._rebuilt(jaxpr)
-        return self._jaxprs.get(id(root), root)
+        return self._jaxprs[id(root)]
 
     def refresh_remembered(self) -> None:
         """Read again each array whose narrowed form someone else holds, and note those forms."""
@@ -118,17 +118,22 @@ class _Copier:
                     copy[...] = source
 
     def _rebuilt(self, jaxpr: Jaxpr) -> Jaxpr:
-        eqns = [
-            equation.replace(
-                invars=self._atoms(equation.invars),
-                params={name: self._param(value) for name, value in equation.params.items()},
-            )
-            for equation in jaxpr.eqns
-        ]
-        plain = opened(jaxpr).replace(eqns=eqns, outvars=self._atoms(opened(jaxpr).outvars))
+        plain = opened(jaxpr)
+        eqns = [self._equation(equation) for equation in plain.eqns]
+        has_own = len(getattr(jaxpr, "consts", ())) or any(map(_is_users, plain.outvars))
+        if not has_own and all(map(operator.is_, eqns, plain.eqns)):
+            return jaxpr
+        plain = plain.replace(eqns=eqns, outvars=self._atoms(plain.outvars))
         if not hasattr(jaxpr, "consts"):
             return plain
         return jaxpr.replace(jaxpr=plain, consts=[self._array(value) for value in jaxpr.consts])
+
+    def _equation(self, equation: JaxprEqn) -> JaxprEqn:
+        holds_copy = any(self._jaxprs[id(inner)] is not inner for inner in inner_jaxprs(equation))
+        if not (holds_copy or any(map(_is_users, equation.invars))):
+            return equation
+        params = {name: self._param(value) for name, value in equation.params.items()}
+        return equation.replace(invars=self._atoms(equation.invars), params=params)
 
     def _param(self, value: Any) -> Any:
         if isinstance(value, tuple) and any(map(is_jaxpr, value)):
@@ -144,11 +149,6 @@ class _Copier:
         if id(value) not in self._arrays:
             self._arrays[id(value)] = weakref.ref(value), np.array(value)
         return self._arrays[id(value)][1]
-
-
-def _holds_arrays(jaxpr: Jaxpr) -> bool:
-    atoms = [*opened(jaxpr).outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-    return bool(len(getattr(jaxpr, "consts", ()))) or any(map(_is_users, atoms))
 
 
 def _is_users(atom: Atom) -> bool:
