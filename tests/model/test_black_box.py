@@ -1,6 +1,7 @@
 """NumPy and SciPy densities through ``sample``."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from tests.checks import assert_mean
 WAITS = np.array([0.5, 1.5, 0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_one_point_at_a_time_with_the_default_kernel():
     def logdensity(x):
         assert x.shape == ()
@@ -23,6 +25,7 @@ def test_one_point_at_a_time_with_the_default_kernel():
     np.testing.assert_allclose(run.stats["lp"], -run.draws, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_vectorized_with_data_and_constraints():
     calls = []
 
@@ -39,6 +42,7 @@ def test_vectorized_with_data_and_constraints():
             {"rate": 1.0},
             data={"waits": waits, "shape": 2},
             constraints={"rate": jmcmc.positive},
+            kernel=jmcmc.RandomWalk(1.0),
             draws=100,
             burn_in=100,
             seed=0,
@@ -48,6 +52,7 @@ def test_vectorized_with_data_and_constraints():
     assert len(calls) <= 2 * 210
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
 def test_float64_reaches_the_function_and_comes_back(x64):
     # Large data, since JAX copies that on another thread, for which a callback could wait for ever.
@@ -65,6 +70,7 @@ def test_float64_reaches_the_function_and_comes_back(x64):
     assert sizes == {128}
 
 
+@pytest.mark.slow
 def test_gibbs_blocks_and_integers():
     def logdensity(position):
         k, x = position["k"], position["x"]
@@ -90,17 +96,16 @@ def fragile(x):
 FRAGILE = jmcmc.black_box(fragile)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 3.0])
 @pytest.mark.parametrize(
-    "door",
-    [
-        lambda box, start, kernel: jmcmc.sample(box, start, kernel=kernel, burn_in=100, seed=0),
-        lambda box, start, kernel: jmcmc.mixing_bound(box, start, kernel=kernel, pairs=64, lag=9),
-    ],
+    "call",
+    [partial(jmcmc.sample, chains=64, burn_in=100), partial(jmcmc.mixing_bound, pairs=64, lag=9)],
+    ids=["sample", "mixing_bound"],
 )
-def test_an_exception_arrives_as_it_was_raised(door, start, capfd):
+def test_an_exception_arrives_as_it_was_raised(call, start, capfd):
     with pytest.raises(SolverError, match="no solution") as caught:
-        door(FRAGILE, start, jmcmc.RandomWalk(2.0))
+        call(FRAGILE, start, kernel=jmcmc.RandomWalk(2.0), seed=0)
     assert caught.traceback[-1].name == "fragile"
     assert "black_box log density at" in caught.value.__notes__[0]
     assert not capfd.readouterr().err
@@ -115,12 +120,12 @@ def test_gradient_kernels_refuse(kernel):
 @pytest.mark.parametrize(
     ("function", "vectorized", "message"),
     [
-        (lambda x: -(x**2), False, r"one number; got shape \(2,\)"),
+        (lambda x: np.array([x, x]), False, r"one number; got shape \(2,\)"),
         (lambda x: None, False, "got None"),
-        (lambda x: -(x**2).sum(), True, r"3 values, one for each position; got shape \(\)"),
+        (lambda x: -(x**2).sum(), True, r"64 values, one for each position; got shape \(\)"),
     ],
 )
 def test_a_wrong_result_is_named(function, vectorized, message):
     box = jmcmc.black_box(function, vectorized=vectorized)
     with pytest.raises(ValueError, match=message):
-        jmcmc.sample(box, np.zeros(2), chains=3)
+        jmcmc.sample(box, 0.0, kernel=jmcmc.RandomWalk(2.0), chains=64)

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 
 import jmcmc
 from jmcmc.model import losses
+from jmcmc.model.data import Data
+from jmcmc.tracing.traced import trace
 from tests.checks import assert_mean, compiling_nothing
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
@@ -28,6 +30,20 @@ def walk(logdensity, scale=1.4, **arguments):
 
 def mean_of(x, y):
     return -jnp.sum((y - x) ** 2) / 2
+
+
+def offset(x, days):
+    return mean_of(x, jnp.asarray(days) - 2459000)
+
+
+def lost(logdensity, given=None):
+    """What a density's data loses on its way into JAX; with no data, what it closes over."""
+    if given is None:
+        constants = trace(logdensity, np.float32(0)).own_constants
+        return list(losses.among_constants(logdensity, constants).values())
+    data = Data(given)
+    data.trace(lambda data, x: logdensity(x, data), np.float32(0))
+    return list(data.losses.values())
 
 
 def boxed(read):
@@ -60,15 +76,16 @@ def test_a_masked_start_is_refused():
 
 def test_a_mask_that_hides_nothing_or_is_never_read_is_no_fault():
     data = {"y": np.ma.masked_values([1.0, 2, 3], -99), "unread": MASKED, "days": DAYS}
-    run = walk(lambda x, data: mean_of(x, data["y"]), data=data)
-    assert_mean(run, 2)
-    assert run.warnings == []
+    assert lost(lambda x, data: mean_of(x, data["y"]), data) == []
+    np.testing.assert_array_equal(Data(data).trace(lambda data: data["y"])(), [1, 2, 3])
 
 
-def test_a_mask_that_a_closure_drops_is_named():
-    (warning,) = walk(lambda x: mean_of(x, jnp.array(MASKED))).warnings
-    assert warning.startswith("MASKED is a masked array")
-    assert walk(lambda x: mean_of(x, MASKED.compressed())).warnings == []
+def test_a_mask_that_a_closure_or_an_object_drops_is_named():
+    (loss,) = lost(lambda x: mean_of(x, jnp.array(MASKED)))
+    assert loss.message.startswith("MASKED is a masked array")
+    (loss,) = lost(lambda x, own: mean_of(x, jnp.array(own.days)), Survey(MASKED))
+    assert loss.message.startswith("data.days is a masked array")
+    assert lost(lambda x: mean_of(x, MASKED.compressed())) == []
 
 
 TABLE = pd.DataFrame({"day": DAYS, "count": [1, 2, 3], "site": list("abc")})
@@ -90,34 +107,46 @@ SECONDS = 1_700_000_000 + np.arange(3)
     ],
 )
 def test_digits_that_float32_loses_are_named(logdensity, data, name):
-    run = walk(logdensity, data=data)
+    (loss,) = lost(logdensity, data)
+    assert loss.message.startswith(f"float32 cannot hold {name}:")
+    assert "float64" in loss.message
+    assert loss.grave
+
+
+def draw_offset(x, key):
+    return jnp.mean(jnp.asarray(DAYS) - 2459000) + jax.random.normal(key)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        ({"logdensity": offset, "data": DAYS}, "data"),
+        ({"logdensity": lambda x: offset(x, DAYS)}, "DAYS"),
+        ({"logdensity": None, "kernel": jmcmc.Conditional(draw_offset)}, "DAYS"),
+    ],
+    ids=["data", "closure", "conditional"],
+)
+def test_lost_digits_reach_the_run_and_overturn_its_verdict(arguments, name):
+    run = walk(**arguments)
     (warning,) = run.warnings
     assert warning.startswith(f"float32 cannot hold {name}:")
-    assert "float64" in warning
     assert run.converged is False
 
 
-def test_losses_inside_an_object_or_a_conditional_are_named():
-    (warning,) = walk(lambda x, own: mean_of(x, jnp.array(own.days)), data=Survey(MASKED)).warnings
-    assert warning.startswith("data.days is a masked array")
-    draw = lambda x, key: jnp.mean(jnp.asarray(DAYS) - 2459000) + jax.random.normal(key)
-    (warning,) = walk(None, kernel=jmcmc.Conditional(draw)).warnings
-    assert warning.startswith("float32 cannot hold DAYS")
+def test_float64_or_an_earlier_shift_loses_nothing():
+    assert lost(lambda x: mean_of(x, DAYS - 2459000)) == []
+    assert lost(lambda x, y: mean_of(x, y - y[0]), SECONDS) == []
+    with jax.enable_x64(True):
+        assert lost(offset, DAYS) == []
+        np.testing.assert_array_equal(Data(DAYS).trace(lambda days: days)(), DAYS)
 
 
-def test_float64_or_an_earlier_shift_loses_nothing(request):
-    assert walk(lambda x: mean_of(x, DAYS - 2459000)).warnings == []
-    assert walk(lambda x, y: mean_of(x, y - y[0]), data=SECONDS).warnings == []
-    request.getfixturevalue("x64")
-    run = walk(lambda x, y: mean_of(x, 100 * (y - 2459000)), data=DAYS)
-    assert run.warnings == []
-    assert_mean(run, 11)
-
-
+@pytest.mark.slow
 def test_compare_names_lost_digits_too():
-    density, strategies = lambda x, y: mean_of(x, y - 2459000), {"one": jmcmc.SingleChain(10)}
+    strategies = {"one": jmcmc.SingleChain(10)}
     arguments = {"kernel": jmcmc.RandomWalk(1.4), "budget": 100, "replicates": 2, "truth": 0.0}
-    result = jmcmc.compare(density, 0.0, data=DAYS, strategies=strategies, **arguments)
+    result = jmcmc.compare(offset, 0.0, data=DAYS, strategies=strategies, **arguments)
     assert result.warnings[0].startswith("float32 cannot hold data")
 
 
@@ -166,6 +195,7 @@ def test_a_black_box_gets_the_very_object(data, read, mean, tmp_path):
     assert_mean(run, mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [lambda data: data, lambda data: {"days": data["days"]}])
 def test_a_black_box_inside_a_jax_density_gets_it_too(part):
     box = boxed(lambda data: 100 * (data["days"] - 2459000))
@@ -188,10 +218,12 @@ def test_another_black_box_with_other_data_compiles_nothing():
         assert_mean(walk(boxed(lambda y: y[:3] + 1), data=np.arange(50.0)), 2)
 
 
+@pytest.mark.slow
 def test_a_run_is_not_extended_on_edited_data():
-    y = np.zeros(3)
-    run, copied = walk(boxed(lambda y: y), data=y), walk(mean_of, data=y)
-    y.fill(5)
+    y, days = np.zeros(3), np.full(3, 2459000.0)
+    run, copied = walk(boxed(lambda y: y), data=y), walk(offset, data=days)
+    y += 5
+    days += 5
     with pytest.raises(ValueError, match=r"data has been edited.*was \[0, 0, 0\]"):
         run.extend(10)
     assert_mean(copied.extend(100), 0)

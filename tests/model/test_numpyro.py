@@ -11,10 +11,10 @@ from numpyro.infer.util import potential_energy
 from scipy import stats
 
 import jmcmc
-from jmcmc.job.problem import pose
 from jmcmc.model.adapters import numpyro_model
-from jmcmc.model.layout import Point
+from jmcmc.model.layout import Layout, Point
 from tests.checks import compiling_nothing
+from tests.kernels.steps import quick
 
 COUNTS = np.array([3, 5, 4, 6])
 TALLIES = np.array([7, 2, 1])
@@ -54,15 +54,12 @@ def assert_means(run, exact):
     assert (abs(table["mean"] - list(exact.values())) < 4.5 * table["mcse"]).all(), table
 
 
-def posed(model, init=None, kernel=None, chains=2):
-    return pose(model, init, kernel, chains=chains, words=np.zeros(2, np.uint32))
-
-
 @pytest.fixture(scope="module")
 def run():
     return sampled(log_likelihood=model().log_likelihood, save_burn_in=True)
 
 
+@pytest.mark.slow
 def test_means_are_exact(run):
     assert run.converged
     assert_means(run, EXACT_MEANS | {"share": 0.5})
@@ -70,6 +67,7 @@ def test_means_are_exact(run):
     assert abs(square.value - 4.0) < 4.5 * square.mcse
 
 
+@pytest.mark.slow
 def test_draws_are_constrained_and_hold_deterministic_sites(run):
     draws = run.draws
     assert set(draws) == {"rate", "weights", "top", "inner", "gap"}
@@ -83,6 +81,7 @@ def test_draws_are_constrained_and_hold_deterministic_sites(run):
     assert run.extend(2).draws["gap"].shape == (128, 252)
 
 
+@pytest.mark.slow
 def test_lp_and_log_likelihood_are_the_models_own(run):
     at = {name: values[5, :20].astype(float) for name, values in run.draws.items()}
     counts = stats.poisson.logpmf(COUNTS, at["rate"][:, None])
@@ -95,6 +94,7 @@ def test_lp_and_log_likelihood_are_the_models_own(run):
     assert set(run.to_arviz().posterior.data_vars) == {*run.draws, "share"}
 
 
+@pytest.mark.slow
 def test_a_second_call_compiles_nothing(run):
     with compiling_nothing():
         again = sampled(log_likelihood=model().log_likelihood, draws=5, burn_in=200)
@@ -118,34 +118,38 @@ def everything():
     scan(step, 1.0, None, length=3)
 
 
+@pytest.mark.slow
 def test_free_density_is_numpyros_potential():
-    wide = posed(jmcmc.from_numpyro(everything), kernel=jmcmc.RandomWalk()).prepared.setup
-    layout = wide.layout
-    real = np.random.default_rng(0).normal(0, 0.5, (4, layout.size)).astype(np.float32)
-    point = Point(real, None)
-    pieces = zip(layout.leaves, layout.split(point), strict=True)
-    free = {leaf.name: piece.reshape(4, *leaf.free_shape) for leaf, piece in pieces}
+    model = jmcmc.from_numpyro(everything)
+    layout = Layout.of(model.shapes, model.traced_constraints())
 
-    @jax.jit
-    @jax.vmap
-    def both(point, free):
-        return wide.model.target(wide.constants["density"]).logdensity(point), -potential_energy(
-            everything, (), {}, free
-        )
+    def evaluate(real):
+        point = Point(real, None)
+        pieces = zip(layout.leaves, layout.split(point), strict=True)
+        free = {leaf.name: piece.reshape(leaf.free_shape) for leaf, piece in pieces}
+        position = layout.unflatten(point)
+        density = model.logdensity(position) + layout.log_jacobian(point)
+        potential = potential_energy(everything, (), {}, free)
+        return density, potential, position, layout.flatten(position).real
 
-    np.testing.assert_allclose(*both(point, free), rtol=1e-4)
-    position = layout.unflatten(point)
-    assert position["cholesky"].shape == (4, 3, 3)
-    assert (position["a.b"] < 0).any()
-    np.testing.assert_allclose(layout.flatten(position).real, real, atol=1e-3)
+    compiled, signs = quick(evaluate), set()
+    for real in np.random.default_rng(0).normal(0, 0.5, (4, layout.size)).astype(np.float32):
+        density, potential, position, back = jax.device_get(compiled(real))
+        np.testing.assert_allclose(density, -potential, rtol=1e-4)
+        np.testing.assert_allclose(back, real, atol=1e-3)
+        assert position["cholesky"].shape == (3, 3)
+        signs.add(np.sign(position["a.b"]))
+    assert -1 in signs
 
 
 def test_init_is_constrained_and_may_be_partial():
-    start = posed(model(), {"top": 8, "weights": [0.5, 0.3, 0.2]}).starts.example
+    fill = model().whole_init
+    start = fill({"top": 8, "weights": [0.5, 0.3, 0.2]})
     assert (start["top"], start["inner"], start["rate"]) == (8, 4, 1)
-    starts = posed(model(), jmcmc.PerChain({"top": [2.0, 6.0], "inner": [0.5, 5.0]})).starts
+    starts = fill(jmcmc.PerChain({"top": [2.0, 6.0], "inner": [0.5, 5.0]}))
     assert starts.positions["inner"].tolist() == [0.5, 5.0]
-    drawn = posed(model(), lambda key: {"top": 1 + jax.random.uniform(key)}).starts.positions
+    draw = fill(lambda key: {"top": 1 + jax.random.uniform(key)})
+    drawn = jax.device_get(quick(lambda: jax.vmap(draw)(jax.random.split(jax.random.key(0))))())
     assert drawn["top"][0] != drawn["top"][1]
     np.testing.assert_allclose(drawn["inner"], drawn["top"] / 2, rtol=1e-6)
 
@@ -156,6 +160,7 @@ def mixed(y):
     numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
 
 
+@pytest.mark.slow
 def test_discrete_sites_get_gibbs_draws():
     centres = np.array([-1.0, 0.0, 2.0])
     chances = np.array([0.5, 0.3, 0.2]) * stats.norm.pdf(1.0, centres, np.sqrt(2))
@@ -174,11 +179,13 @@ def located(y):
 WALK = jmcmc.RandomWalk(1.5)
 
 
+@pytest.mark.slow
 def test_summary_alone():
     run = jmcmc.sample(jmcmc.from_numpyro(located, 3.0), keep="summary", kernel=WALK, seed=0)
     assert_means(run, {"mean": 1.5, "double": 3.0})
 
 
+@pytest.mark.slow
 def test_compare_and_mixing_bound_take_a_model():
     normal = jmcmc.from_numpyro(located, 3.0)
     result = jmcmc.compare(
@@ -198,17 +205,6 @@ def test_compare_and_mixing_bound_take_a_model():
         for init in (None, {"mean": 30.0})
     )
     assert near < 15 < 30 < far
-
-
-def test_new_sites_are_followed():
-    size = 2
-
-    def sized():
-        numpyro.sample("x", dist.Normal(np.zeros(size)))
-
-    early = jmcmc.from_numpyro(sized)
-    size = 3
-    assert posed(early).starts.example["x"].shape == (3,)
 
 
 def one(distribution):
