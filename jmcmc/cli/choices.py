@@ -1,114 +1,80 @@
-"""The library's kernels, rules, strategies and constraints, by their names in a config."""
+"""Build the library's kernels, rules, strategies and constraints from their names in a config.
 
-from collections.abc import Callable
+A class is found among the exports, and its signature says how to read each argument.
+"""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, get_args, get_origin
 
 import jmcmc
+from jmcmc.burnin.rule import Rule
 from jmcmc.cli.config import Section
 from jmcmc.cli.user_code import UserCode
 
-KERNELS = {
-    "random_walk": "RandomWalk",
-    "componentwise": "Componentwise",
-    "mala": "MALA",
-    "hmc": "HMC",
-    "nuts": "NUTS",
-    "discrete": "Discrete",
-    "gibbs": "Gibbs",
-    "cycle": "Cycle",
-    "mixture": "Mixture",
-    "metropolis": "Metropolis",
-    "metropolis_hastings": "MetropolisHastings",
-    "independence": "Independence",
-    "conditional": "Conditional",
-    "transition": "Transition",
-}
-ADAPTATIONS = {"ram": "RAM", "am": "AM"}
-RULES = {
-    "auto": "Auto",
-    "nested_rhat": "NestedRhat",
-    "rhat": "Rhat",
-    "coupling": "Coupling",
-    "geweke": "Geweke",
-    "mser": "MSER",
-    "max_ess": "MaxESS",
-    "discard_half": "DiscardHalf",
-}
-STRATEGIES = {
-    "single_chain": "SingleChain",
-    "independent_chains": "IndependentChains",
-    "many_chains": "ManyChains",
-    "coupled_chains": "CoupledChains",
-}
 CONSTRAINTS = ("positive", "interval", "ordered", "simplex")
-# A config has no positional arguments, so these get names.
-_RESHAPED: dict[str, Callable[..., Any]] = {
-    "gibbs": lambda blocks, scan="systematic": jmcmc.Gibbs(blocks, scan=scan),
-    "cycle": lambda kernels: jmcmc.Cycle(*kernels),
-}
-_FUNCTION_ARGUMENTS = ("propose", "log_q", "draw", "step")
+_WORD_START = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 
-class KernelReader:
-    """Builds a kernel with those inside it, and notes the functions that will be given data."""
+def exported(types: set[Any]) -> dict[str, type]:
+    """The exported classes that derive from any of these, by their names in snake case."""
+    return {
+        _WORD_START.sub("_", name).lower(): member
+        for module in (jmcmc, jmcmc.burnin)
+        for name in module.__all__
+        if inspect.isclass(member := getattr(module, name)) and types & set(member.__mro__[:-1])
+    }
 
-    def __init__(self, code: UserCode) -> None:
-        self._code = code
-        self.conditional_draws: list[Callable[..., Any]] = []
 
-    def read(self, section: Section, key: str, value: Any) -> Any:
-        """The kernel that ``value`` describes."""
-        name, arguments = section.choose(key, value, KERNELS)
-        function = partial(self._code.function, arguments)
-        readers: dict[str, Callable[[str, Any], Any]] = {
-            **dict.fromkeys(_FUNCTION_ARGUMENTS, function),
-            "adaptation": partial(_adaptation, arguments),
-            "blocks": partial(self._blocks, arguments),
-            "kernels": partial(self._several, arguments),
-        }
-        kernel = arguments.build(_RESHAPED.get(name) or getattr(jmcmc, KERNELS[name]), readers)
-        if name == "conditional":
-            self.conditional_draws.append(function("draw", arguments.values["draw"]))
-        return kernel
-
-    def _blocks(self, section: Section, key: str, _: Any) -> dict[Any, Any]:
-        table = section.table(key)
-        blocks = {}
-        for label, value in table.values.items():
-            names = tuple(name.strip() for name in label.split(","))
-            block = names if len(names) > 1 else names[0]
-            if block in blocks:
-                raise table.error(f"the block {label!r} is given twice. Keep one.")
-            blocks[block] = self.read(table, label, value)
-        return blocks
-
-    def _several(self, section: Section, key: str, value: Any) -> list[Any]:
+def read_choice(code: UserCode, types: set[Any], section: Section, key: str, value: Any) -> Any:
+    """What a config's value stands for, where one of ``types`` is expected, such as ``Kernel``."""
+    if Callable in types:
+        return code.function(section, key, value)
+    if not (classes := exported(types)):
+        return section.plain(key, value)
+    read_item = partial(read_choice, code, types - {Mapping, Sequence})
+    if Mapping in types:
+        return _blocks(section.table(key), read_item)
+    if Sequence in types:
         if not isinstance(value, list):
             raise section.error(f'{key} must be a list, such as ["hmc", "random_walk"].')
-        return [self.read(section, f"{key}.{at}", item) for at, item in enumerate(value, 1)]
-
-
-def _adaptation(section: Section, key: str, value: Any) -> Any:
-    name, arguments = section.choose(key, value, ADAPTATIONS)
-    return arguments.build(getattr(jmcmc, ADAPTATIONS[name]))
-
-
-def read_burn_in(section: Section, key: str, value: Any) -> Any:
-    """A number of transitions, or a rule."""
-    if value == "auto" or not isinstance(value, str | dict):
-        return value
-    if isinstance(value, str) and value.strip().isdigit():
+        return [read_item(section, f"{key}.{at}", item) for at, item in enumerate(value, 1)]
+    if Rule in types and (value == "auto" or not isinstance(value, str | dict)):
+        return value  # the library itself reads "auto" and a number of transitions
+    if Rule in types and isinstance(value, str) and value.strip().isdigit():
         raise section.error(f"{key} is a number in quotes. Write {key} = {value.strip()}.")
-    name, arguments = section.choose(key, value, RULES)
-    return arguments.build(getattr(jmcmc.burnin, RULES[name]))
+
+    name, arguments = section.choose(key, value, classes)
+    readers = {}
+    for parameter in inspect.signature(classes[name], eval_str=True).parameters.values():
+        expected = _types_in(parameter.annotation)
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            expected.add(Sequence)
+        readers[parameter.name] = partial(read_choice, code, expected, arguments)
+    built = arguments.build(classes[name], readers)
+    if name == "conditional":
+        code.conditional_draws.append(code.function(arguments, "draw", arguments.values["draw"]))
+    return built
 
 
-def read_strategy(section: Section, key: str, value: Any) -> Any:
-    """One way to spend a comparison's budget."""
-    name, arguments = section.choose(key, value, STRATEGIES)
-    readers = {"burn_in": partial(read_burn_in, arguments)}
-    return arguments.build(getattr(jmcmc, STRATEGIES[name]), readers)
+def _types_in(annotation: Any) -> set[Any]:
+    """The types that an annotation is made of, but for those inside a ``Callable``."""
+    outer = get_origin(annotation) or annotation
+    inner = () if outer is Callable else get_args(annotation)
+    return {outer}.union(*map(_types_in, inner))
+
+
+def _blocks(table: Section, read: Callable[[Section, str, Any], Any]) -> dict[Any, Any]:
+    blocks = {}
+    for label, value in table.values.items():
+        names = tuple(name.strip() for name in label.split(","))
+        block = names if len(names) > 1 else names[0]
+        if block in blocks:
+            raise table.error(f"the block {label!r} is given twice. Keep one.")
+        blocks[block] = read(table, label, value)
+    return blocks
 
 
 def read_constraint(section: Section, key: str, value: Any) -> Any:
@@ -118,6 +84,6 @@ def read_constraint(section: Section, key: str, value: Any) -> Any:
         return {name: read_constraint(inner, name, part) for name, part in value.items()}
     name, arguments = section.choose(key, value, CONSTRAINTS)
     if name == "interval":
-        return arguments.build(lambda low, high: jmcmc.interval(low, high))
+        return arguments.build(jmcmc.interval)
     arguments.allow([])
     return getattr(jmcmc, name)

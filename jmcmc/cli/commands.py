@@ -8,8 +8,9 @@ from typing import Any
 import jax
 
 import jmcmc
+from jmcmc.burnin.rule import Rule
 from jmcmc.checkpoint.folder import AFRESH
-from jmcmc.cli.choices import read_burn_in, read_strategy
+from jmcmc.cli.choices import read_choice
 from jmcmc.cli.config import Section, read_config
 from jmcmc.cli.console import Console, reworded
 from jmcmc.cli.folder import OutputFolder
@@ -18,6 +19,7 @@ from jmcmc.cli.problem import SECTIONS, read_problem
 from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
 from jmcmc.cli.text import require_file
 from jmcmc.cli.user_code import UserCode
+from jmcmc.comparison.strategy import Strategy
 from jmcmc.errors import suggest, whole_number
 from jmcmc.results.report import write_csv, write_report
 from jmcmc.results.summary import summarise_file
@@ -40,7 +42,7 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
     arguments = read_problem(config, code) | table.values
     labels = _labels(config, code, arguments, console)
     if "burn_in" in arguments:
-        arguments["burn_in"] = read_burn_in(table, "burn_in", arguments["burn_in"])
+        arguments["burn_in"] = read_choice(code, {Rule}, table, "burn_in", arguments["burn_in"])
     default_draws = inspect.signature(jmcmc.sample).parameters["draws"].default
     draws = whole_number("draws", arguments.get("draws", default_draws), 1)
 
@@ -84,7 +86,8 @@ def compare(options: Namespace, code: UserCode, console: Console) -> int:
     named = config.table("strategies")
     if not named.values:
         raise config.error('add a table such as [strategies.long], with name = "single_chain".')
-    strategies = {name: read_strategy(named, name, value) for name, value in named.values.items()}
+    read_strategy = partial(read_choice, code, {Strategy}, named)
+    strategies = {name: read_strategy(name, value) for name, value in named.values.items()}
     arguments = read_problem(config, code, recorded=False) | table.values
     labels = _labels(config, code, arguments, console)
     arguments["f"] = _quantity(table, code, arguments["init"])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jmcmc.cli.text import MAX_CONFIG_BYTES, MAX_NESTING, check_nesting, read_text, too_deep
+from jmcmc.cli.text import MAX_CONFIG_BYTES, MAX_NESTING, read_text, too_deep
 from jmcmc.errors import suggest
 
 # tomllib takes time quadratic in the length of a dotted key, so those are refused unparsed.
@@ -93,10 +93,12 @@ class Section:
             raise self.error(f"{key} must be numbers, without quotes; got {value!r}.")
         return array
 
+    def plain(self, key: str, value: Any) -> Any:
+        """A value as an argument of the library: lists become arrays."""
+        return self.arrays(key, value) if isinstance(value, list | dict) else value
+
     def build(
-        self,
-        factory: Callable[..., Any],
-        readers: Mapping[str, Callable[[str, Any], Any]] | None = None,
+        self, factory: Callable[..., Any], readers: Mapping[str, Callable[[str, Any], Any]] = {}
     ) -> Any:
         """Call ``factory`` with this table as its arguments; ``readers`` convert some first."""
         parameters = inspect.signature(factory).parameters
@@ -104,22 +106,20 @@ class Section:
         for name, parameter in parameters.items():
             if parameter.default is parameter.empty:
                 self.require(name)
-        arguments = dict(self.values)
-        for key, value in self.values.items():
-            if readers and key in readers:
-                arguments[key] = readers[key](key, value)
-            elif isinstance(value, list | dict):
-                arguments[key] = self.arrays(key, value)
+        named = {key: readers.get(key, self.plain)(key, x) for key, x in self.values.items()}
+        # A config has no positional arguments, so a list stands for those of Cycle(*kernels).
+        starred = [name for name, x in parameters.items() if x.kind is x.VAR_POSITIONAL]
+        positional = named.pop(starred[0]) if starred else ()
         try:
-            return factory(**arguments)
+            return factory(*positional, **named)
         except (TypeError, ValueError) as error:
             raise self.error(str(error)) from None
 
 
 def read_config(path: Path) -> Section:
     """Parse a config file."""
-    stream, guessed = read_text(path, MAX_CONFIG_BYTES)
-    text = stream.getvalue().decode()
+    content, guessed = read_text(path, MAX_CONFIG_BYTES)
+    text = content.decode()
     if _LONG_KEY.search(text):
         raise too_deep(path)
     try:
@@ -129,12 +129,20 @@ def read_config(path: Path) -> Section:
     except tomllib.TOMLDecodeError as error:
         advice = " It is not UTF-8, which may be why." * guessed + _advice(text, error)
         raise ConfigError(f"{path} is not valid TOML: {error}.{advice}") from None
-    check_nesting(values, path)
+    if _is_deeper(values, MAX_NESTING):
+        raise too_deep(path)
     if guessed and not repr(values).isascii():
         raise ConfigError(
             f"{path} is not UTF-8, so its accented names cannot be read for sure. Save it as UTF-8."
         )
     return Section(values, path)
+
+
+def _is_deeper(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_is_deeper(item, levels - 1) for item in items)
 
 
 def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:

@@ -67,7 +67,7 @@ class Labels:
 def read_labels(model: Section, file: DataFile | None, problem: Mapping[str, Any]) -> Labels:
     """Collect the labels, and check ``dims`` as far as is possible before the run."""
     data = problem.get("data", {})
-    labels = {name: x for name, x in file.labels.items() if name in data} if file else {}
+    labels = {name: x for name, x in file.levels.items() if name in data} if file else {}
     table = model.table("dims")
     init = problem["init"]
     shapes = {} if callable(init) else {n: np.shape(x) for n, x in named_leaves(init).items()}

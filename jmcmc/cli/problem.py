@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jmcmc.cli.choices import KernelReader, read_constraint
+from jmcmc import targets
+from jmcmc.cli.choices import read_choice, read_constraint
 from jmcmc.cli.config import Section
 from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.datafiles.model_use import used_data
 from jmcmc.cli.user_code import UserCode
+from jmcmc.kernels.base import Kernel
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.starts import draws_starts
 
@@ -32,14 +34,13 @@ def read_problem(config: Section, code: UserCode, recorded: bool = True) -> dict
     elif "init" not in problem:
         raise config.error("there is no start. Add [init], with a value for each parameter.")
     problem["constraints"] = _constraints(config, model)
-    kernels = KernelReader(code)
     if "kernel" in config.values:
-        problem["kernel"] = kernels.read(config, "kernel", config.values["kernel"])
+        problem["kernel"] = read_choice(code, {Kernel}, config, "kernel", config.values["kernel"])
     for key in RECORDED:
         if recorded and key in model.values:
             problem[key] = code.function(model, key, model.values[key])
     if "data" in model.values:
-        use = partial(_call_everything, problem, kernels.conditional_draws)
+        use = partial(_call_everything, problem, code.conditional_draws)
         code.data = _data_file(model)
         problem["data"] = used_data(code.data, use)
     return problem
@@ -55,13 +56,7 @@ def _density(model: Section, code: UserCode) -> dict[str, Any]:
         return {"logdensity": density}
     if "data" in model.values:
         raise model.error("a built-in target takes no data. Remove data, or give a logdensity.")
-    from jmcmc import targets
-
-    known = {
-        name: function
-        for name, function in inspect.getmembers(targets, inspect.isfunction)
-        if function.__module__ == targets.__name__ and not name.startswith("_")
-    }
+    known = {name: x for name in targets.__all__ if inspect.isfunction(x := getattr(targets, name))}
     name, arguments = model.choose("target", model.values["target"], known)
     target = arguments.build(known[name])
     return {"logdensity": target.logdensity, "init": target.start}

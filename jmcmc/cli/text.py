@@ -6,7 +6,7 @@ import re
 import unicodedata
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO
 
 from jmcmc.errors import suggest
 
@@ -28,15 +28,8 @@ _CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
-class Text(NamedTuple):
-    """A file as UTF-8 with ``\\n`` line ends; ``guessed`` if its code page had to be assumed."""
-
-    stream: io.BytesIO
-    guessed: bool
-
-
-def read_text(path: Path, limit: int, encoding: str | None = None) -> Text:
-    """Read a text file of at most ``limit`` bytes.
+def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[bytes, bool]:
+    """A text file as UTF-8 with ``\\n`` line ends, and whether its code page had to be assumed.
 
     The result is bytes, since one emoji makes Python store a whole string at 4 bytes a character.
     """
@@ -59,7 +52,7 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> Text:
         raise ValueError(f"{path} starts with a Markdown code fence. Delete both ``` lines.")
     for ending in (b"\r\r\n", b"\r\n", b"\r"):
         content = content.replace(ending, b"\n")
-    return Text(io.BytesIO(content), guessed)
+    return content, guessed
 
 
 def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
@@ -122,17 +115,3 @@ def clean_name(name: str) -> str:
 def too_deep(path: Path) -> ValueError:
     """The error for a file that is nested past the limit."""
     return ValueError(f"{path} is nested more than {MAX_NESTING} levels deep. Flatten it.")
-
-
-def check_nesting(document: Any, path: Path) -> None:
-    """Refuse parsed JSON or TOML that is nested past the limit."""
-    level = [document]
-    for _ in range(MAX_NESTING):
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(child, dict | list)
-        ]
-    if level:
-        raise too_deep(path)

@@ -54,7 +54,7 @@ def blank_figures(monkeypatch):
 @pytest.fixture
 def run(command, write):
     write("model.py", MODEL)
-    write("a.csv", "who;y\na;1,0\nb;2,0\nc;3,0\nd;4,0\n")
+    write("a.csv", "who;y\na;1,0\nb;2,0\nc;3,0\nd;4,0\nMean;2,5\nSD;1,29\n")
     write("a.toml", CONFIG)
     return lambda *flags, out="out": command("run", "a.toml", "--out", out, *flags)
 
@@ -69,9 +69,15 @@ def assert_mean(name, exact):
     assert abs(row["mean"] - exact) < 4 * row["mcse"] < row["sd"] / 2
 
 
+def assert_notice(err):
+    assert err.count("a.csv, rows 6 ('Mean'), 7 ('SD'): left out") == 1
+    assert "a.csv, rows 6 (&#x27;Mean" in Path("out/report.html").read_text(encoding="utf-8")
+
+
 def test_run_writes_the_posterior_and_summary_reads_it(run, command):
     status, out, err = run("--seed", 0)
     assert status == 0, err
+    assert_notice(err)
     assert (saved().shape, saved().dtype) == ((64, 50), np.float64)
     assert_mean("mu", 2.5)
     report = Path("out/report.html").read_text(encoding="utf-8")
@@ -80,11 +86,6 @@ def test_run_writes_the_posterior_and_summary_reads_it(run, command):
     status, table, _ = command("summary", "out/posterior.nc")
     assert status == 0
     assert table in out
-
-
-def test_flags_replace_the_config(run):
-    assert run("--chains", 8, "--draws", 5, "--precision", "float32")[0] == 0
-    assert (saved().shape, saved().dtype) == ((8, 5), np.float32)
 
 
 def test_a_result_is_kept_extended_or_overwritten(run, write):
@@ -133,15 +134,10 @@ def test_a_fault_met_while_sampling_names_its_line(run, write):
     assert "Traceback" not in err
 
 
-def test_a_black_box_gets_its_data_and_is_told_of_a_bad_cell(run, write):
+def test_a_black_box_is_told_of_a_bad_cell(run, write):
     write("model.py", f"import jmcmc\n{MODEL}\nlogdensity = jmcmc.black_box(logdensity)")
-    write("a.toml", CONFIG.replace("[run]", '[run]\nkeep = "summary"'))
-    status, _, err = run("--seed", 0)
-    assert status == 0, err
-    assert_mean("mu", 2.5)
-    assert not Path("out/posterior.nc").exists()
     write("a.csv", "who,y\na,1\nb,\n")
-    status, _, err = run("--overwrite")
+    status, _, err = run()
     assert status == 1
     assert "model.py, line 3: a.csv, row 3, column 'y'" in err
 
@@ -156,26 +152,31 @@ def logdensity(position, data):
 """
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-def test_a_black_box_gets_codes_and_unrounded_numbers(run, write, precision):
+@pytest.fixture
+def black_box(run, write):
+    """Run a box that checks that it gets codes and unrounded numbers."""
     write("model.py", BLACK_BOX)
     write("a.csv", "who,site,Y\nAnn,b,0.1\nBo,b,4.9\nCy,a,70\n")
-    status, out, err = run("--seed", 0, "--precision", precision)
-    assert status == 0, err
-    assert "Codes of 'site'" in out
-    assert "Codes of 'who'" not in out
-    assert_mean("mu", 2.5)
 
-
-@pytest.mark.parametrize("name", ["run", "compare"])
-def test_notices_reach_the_console_and_the_report(run, command, write, name):
-    write("a.csv", "who,y\na,1\nb,2\nc,3\nd,4\nMean,2.5\nSD,1.29\n")
-    status, _, err = command(name, "a.toml", "--out", "out", "--seed", 0)
-    assert status == 0, err
-    assert err.count("a.csv, rows 6 ('Mean'), 7 ('SD'): left out") == 1
-    assert "a.csv, rows 6 (&#x27;Mean" in Path("out/report.html").read_text(encoding="utf-8")
-    if name == "run":
+    def black_box(*flags):
+        status, out, err = run("--seed", 0, *flags)
+        assert status == 0, err
+        assert "Codes of 'site'" in out
+        assert "Codes of 'who'" not in out
         assert_mean("mu", 2.5)
+
+    return black_box
+
+
+def test_a_black_box_with_only_a_summary_kept(black_box, write):
+    write("a.toml", CONFIG.replace("[run]", '[run]\nkeep = "summary"'))
+    black_box()
+    assert not Path("out/posterior.nc").exists()
+
+
+def test_a_black_box_with_flags_that_replace_the_config(black_box):
+    black_box("--chains", 32, "--draws", 60, "--precision", "float32")
+    assert (saved().shape, saved().dtype) == ((32, 60), np.float32)
 
 
 GROUPS = CONFIG.replace("mu = 2", "mu = [0.0, 0.0]").replace(
@@ -239,6 +240,7 @@ def test_summary_refuses_another_kind_of_file(command, write):
 def test_compare(command):
     status, out, err = command("compare", "a.toml", "--out", "out", "--seed", 0)
     assert status == 0, err
+    assert_notice(err)
     assert "<long>" in out
     # One draw alone would err by the posterior's sd, 0.5.
     assert 0 < pd.read_csv("out/comparison.csv", index_col=0).loc["<long>", "rmse"] < 0.1

@@ -1,11 +1,18 @@
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 
 import jmcmc
-from jmcmc.cli import choices
+from jmcmc.burnin.rule import Rule
+from jmcmc.cli.choices import exported, read_choice
 from jmcmc.cli.config import read_config
 from jmcmc.cli.problem import read_problem
 from jmcmc.cli.user_code import UserCode
+from jmcmc.comparison.strategy import Strategy
+from jmcmc.kernels.base import Kernel
 
 BANANA = '[model]\ntarget = "banana"\n'
 
@@ -87,16 +94,14 @@ def test_paths_are_taken_from_the_config_and_each_file_runs_once(write):
     np.testing.assert_array_equal(found["init"]["a"]["b"], [1.0, 2.0])
 
 
-def test_nested_kernels(problem, monkeypatch):
-    monkeypatch.setattr(jmcmc, "Gibbs", lambda blocks, scan: (blocks, scan), raising=False)
-    monkeypatch.setattr(jmcmc, "Cycle", lambda *kernels: kernels, raising=False)
-    blocks, scan = problem(
+def test_nested_kernels(problem):
+    gibbs = problem(
         BANANA + '[kernel]\nname = "gibbs"\nscan = "random"\nblocks.z = "random_walk"\n'
         '[kernel.blocks."a, b"]\nname = "cycle"\n'
         'kernels = ["random_walk", {name = "random_walk", scale = 2}]'
     )["kernel"]
-    assert (list(blocks), scan) == (["z", ("a", "b")], "random")
-    assert [kernel.scale for kernel in blocks["a", "b"]] == [None, 2]
+    assert (list(gibbs.names), gibbs.scan) == (["z", ("a", "b")], "random")
+    assert [kernel.scale for kernel in gibbs.kernels[1].kernels] == [None, 2]
 
 
 @pytest.mark.parametrize(
@@ -120,7 +125,71 @@ def test_each_kernel_can_be_named(problem, kernel):
     assert type(built).__name__.lower() == kernel.split('"')[1].replace("_", "")
 
 
-@pytest.mark.parametrize("name", choices.RULES)
-def test_each_rule_can_be_named(write, name):
-    rule = choices.read_burn_in(read_config(write("a.toml", "")), "burn_in", {"name": name})
-    assert type(rule).__name__.lower() == name.replace("_", "")
+NAMES = {
+    Kernel: "random_walk componentwise mala hmc nuts discrete gibbs cycle mixture metropolis "
+    "metropolis_hastings independence conditional transition",
+    Rule: "auto nested_rhat rhat coupling geweke mser max_ess discard_half",
+    Strategy: "single_chain independent_chains many_chains coupled_chains",
+}
+
+
+@pytest.fixture
+def choice(write):
+    write("m.py", "def f(*arguments):\n    return 7")
+    config = read_config(write("a.toml", ""))
+    return lambda base, value: read_choice(UserCode(), {base}, config, "key", value)
+
+
+@pytest.mark.parametrize("base", NAMES)
+def test_released_names_stay_and_every_signature_can_be_read(base):
+    classes = exported({base})
+    assert classes.keys() >= set(NAMES[base].split())
+    for found in classes.values():
+        assert issubclass(found, base)
+        inspect.signature(found, eval_str=True)
+
+
+@pytest.mark.parametrize("name", NAMES[Rule].split())
+def test_each_rule_can_be_named(choice, name):
+    assert type(choice(Rule, {"name": name})).__name__.lower() == name.replace("_", "")
+
+
+@dataclass(frozen=True)
+class MyHMCKernel(Kernel):
+    move: Callable[[float], float]
+    inner: "Kernel | None" = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhenTold(Rule):
+    test: Callable
+
+
+def export(monkeypatch, module, added):
+    monkeypatch.setattr(module, added.__name__, added, raising=False)
+    monkeypatch.setattr(module, "__all__", [*module.__all__, added.__name__])
+
+
+def test_an_exported_kernel_is_found(choice, monkeypatch):
+    export(monkeypatch, jmcmc, MyHMCKernel)
+    kernel = choice(Kernel, {"name": "my_hmc_kernel", "move": "m.py:f", "inner": "nuts"})
+    assert (type(kernel), kernel.move(), type(kernel.inner)) == (MyHMCKernel, 7, jmcmc.NUTS)
+
+
+def test_an_exported_rule_is_found_and_takes_a_function(choice, monkeypatch):
+    export(monkeypatch, jmcmc.burnin, WhenTold)
+    rule = {"name": "when_told", "test": "m.py:f"}
+    assert choice(Rule, rule).test() == 7
+    assert choice(Strategy, {"name": "many_chains", "burn_in": rule}).burn_in.test() == 7
+    with pytest.raises(ValueError, match='test must look like "model.py:test"'):
+        choice(Rule, rule | {"test": 1})
+
+
+def test_a_column_that_only_a_conditional_reads_is_passed_on(problem, write):
+    write("a.csv", "x,y,z\n1,2,3\n")
+    write("m.py", "def f(p, data): return data['x']\ndef draw(p, key, data): return data['y']")
+    found = problem(
+        '[model]\nlogdensity = "m.py:f"\ndata = "a.csv"\n[init]\na = 0.0\n'
+        '[kernel]\nname = "gibbs"\nblocks.a = {name = "conditional", draw = "m.py:draw"}'
+    )
+    assert list(found["data"]) == ["x", "y"]

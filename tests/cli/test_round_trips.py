@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -11,12 +12,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from jmcmc.cli.datafiles import cells, json_parts
-from jmcmc.cli.datafiles.json_parts import Document
-from jmcmc.cli.datafiles.json_records import Records
-from jmcmc.cli.datafiles.json_stan import StanJson
-from jmcmc.cli.datafiles.options import RowChoice, TableOptions
-from jmcmc.cli.datafiles.table import Table
+from jmcmc.cli.datafiles import json_parser, text_table
+from jmcmc.cli.datafiles.data_file import DataFile
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -29,12 +26,9 @@ ROWS = st.lists(
 )
 
 
-def table_of(text, options):
-    return Table(io.BytesIO(text.encode()), "a.csv", options)
-
-
-def stan_json_of(text):
-    return StanJson(Document(text.encode(), "a.json"))
+def read(text, name="a.csv", **options):
+    Path(name).write_bytes(text.encode())
+    return DataFile(Path(name), **options)
 
 
 def delimited(delimiter, mark):
@@ -73,16 +67,13 @@ def test_tables_read_back(dialect, rows):
     if dialect is aligned:  # it has no way to quote
         rows = [(" ".join(re.sub('[,;"]', "", g).split()), n, y) for g, n, y in rows]
     g, n, y = map(list, zip(*rows, strict=True))
-    # Hypothesis is apt to make a row that is the sum of others.
-    options = TableOptions(keep=RowChoice("keep_rows", g))
-    with patch.object(cells, "_BLOCK_CELLS", 1), patch.object(json_parts, "_WINDOW", 64):
-        if dialect is records:
-            table = Records(Document(records(rows).encode(), "a"), options)
-        else:
-            table = table_of(dialect(rows), options)
+    name = "a.json" if dialect is records else "a.csv"
+    with patch.object(text_table, "_BLOCK_CELLS", 1), patch.object(json_parser, "_WINDOW", 64):
+        # Hypothesis is apt to make a row that is the sum of others.
+        table = read(dialect(rows), name, keep_rows=g)
     np.testing.assert_array_equal(table.read("n"), np.array(n), strict=True)
     assert table.read("y").tolist() == y
-    codes, labels = table.read_labels("g", False)
+    codes, labels = table.read("g"), table.levels["g"]
     assert (labels, [labels[code] for code in codes]) == (sorted(set(g)), g)
 
 
@@ -90,12 +81,11 @@ def test_tables_read_back(dialect, rows):
 @given(st.lists(st.integers(1, 10**6), min_size=3, max_size=40), st.sampled_from(["Total", ""]))
 def test_a_total_is_never_read_in_silence(values, label):
     text = "g,y\n" + "".join(f"a,{y}\n" for y in values) + f"{label},{sum(values)}\n"
-    options = TableOptions(keep=RowChoice("keep_rows", ["a"]))
     if label:
-        assert table_of(text, options).read("y").tolist() == values
+        assert read(text, keep_rows=["a"]).read("y").tolist() == values
     else:
         try:
-            (message,) = table_of(text, options).notices.messages
+            (message,) = read(text, keep_rows=["a"]).notices
         except ValueError as error:
             message = str(error)
         assert re.search(f"row {len(values) + 2}: .*it holds the sum", message)
@@ -105,7 +95,7 @@ def test_a_total_is_never_read_in_silence(values, label):
 @given(st.lists(st.sampled_from([*'xy12,;.\t"\n\n  -#', "Total", "SD"]), max_size=30).map("".join))
 def test_any_text_gives_columns_or_a_message_that_names_the_file(text):
     try:
-        table = table_of(text, TableOptions())
+        table = read(text)
         assert len({len(table.read(name)) for name in table.names}) <= 1
     except ValueError as error:
         assert str(error).startswith("a.csv")
@@ -121,8 +111,8 @@ def test_any_text_gives_columns_or_a_message_that_names_the_file(text):
 def test_json_reads_back_however_it_is_divided(shape, note, window, indent):
     y = np.random.default_rng(0).normal(size=shape)
     text = json.dumps({"note": {note: [note]}, "y": y.tolist(), "e": [], "N": 3}, indent=indent)
-    with patch.object(json_parts, "_WINDOW", window):
-        file = stan_json_of(text)
+    with patch.object(json_parser, "_WINDOW", window):
+        file = read(text, "a.json")
     np.testing.assert_array_equal(file.read("y"), y, strict=True)
     assert (file.read("N"), file.read("e").shape) == (3, (0,))
 
@@ -133,11 +123,11 @@ def test_json_reads_back_however_it_is_divided(shape, note, window, indent):
 @example("[[1,1],[1]]", 3)
 def test_json_is_valid_just_when_python_says_so(value, window):
     text = f'{{"y": {value}}}'
-    with patch.object(json_parts, "_WINDOW", window):
+    with patch.object(json_parser, "_WINDOW", window):
         try:
             expected = json.loads(text)
         except ValueError:
             with pytest.raises(ValueError, match="a.json, line 1.*not valid JSON"):
-                stan_json_of(text)
+                read(text, "a.json")
         else:
-            assert len(stan_json_of(text).names) == len(expected)
+            assert len(read(text, "a.json").names) == len(expected)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jmcmc
-from jmcmc.cli.datafiles import labels, numbers, table_splitting
+from jmcmc.cli.datafiles import cells, json_parser, splitting, text_table
 from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.datafiles.model_use import used_data
 
@@ -50,7 +50,7 @@ def test_every_form_gives_the_same_columns(write, content):
     np.testing.assert_array_equal(file.read("y"), np.array([1.5, -2.25, 4]), strict=True)
     np.testing.assert_array_equal(file.read("n"), np.array([3, 10, 5]), strict=True)
     np.testing.assert_array_equal(file.read("g"), np.array([1, 0, 1]), strict=True)
-    assert file.labels == {"g": ["Bern", "New York"]}
+    assert file.levels == {"g": ["Bern", "New York"]}
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_faults_are_refused_and_not_coded(write, content, message):
 
 
 @pytest.mark.parametrize(
-    ("cells", "declared", "expected"),
+    ("column", "declared", "expected"),
     [
         (["none", "high", " none "], [], ["high", "none"]),
         (["2nd", "1st", "2nd"], [], ["1st", "2nd"]),
@@ -119,10 +119,10 @@ def test_faults_are_refused_and_not_coded(write, content, message):
         (["12", "007", "12"], ["g"], ["007", "12"]),
     ],
 )
-def test_labels_are_sorted_and_kept_as_written(write, cells, declared, expected):
-    text = "g,y\n" + "".join(f"{cell},1\n" for cell in cells)
+def test_labels_are_sorted_and_kept_as_written(write, column, declared, expected):
+    text = "g,y\n" + "".join(f"{cell},1\n" for cell in column)
     file = DataFile(write("a.csv", text), labels=declared)
-    assert (file.read("g").tolist(), file.labels["g"]) == ([1, 0, 1], expected)
+    assert (file.read("g").tolist(), file.levels["g"]) == ([1, 0, 1], expected)
 
 
 def test_labels_that_differ_in_case_are_pointed_out(write):
@@ -157,9 +157,12 @@ def test_codes_stay_integers_when_other_columns_become_floats(write):
 
 
 @pytest.mark.parametrize("form", ["csv", "records", "lists"])
-def test_a_large_file_takes_at_most_six_times_its_size(write, form):
+def test_a_large_file_takes_at_most_six_times_its_size(write, monkeypatch, form):
+    # Tracing memory is slow, so the file and the parts that are read at a time are scaled down.
+    monkeypatch.setattr(text_table, "_BLOCK_CELLS", 3_000)
+    monkeypatch.setattr(json_parser, "_WINDOW", 13_000)
     random = np.random.default_rng(0)
-    frame = pd.DataFrame(random.normal(size=(50_000, 3)), columns=list("xyz"))
+    frame = pd.DataFrame(random.normal(size=(7_000, 3)), columns=list("xyz"))
     frame["g"] = random.choice(["a", "\U0001f600"], len(frame))
     content = {
         "csv": lambda: frame.to_csv(index=False),
@@ -184,7 +187,7 @@ def test_running_out_of_memory_names_the_file(command, write, monkeypatch, when)
     def fail(*_):
         raise MemoryError
 
-    monkeypatch.setattr(numbers, when, fail)
+    monkeypatch.setattr(cells, when, fail)
     write("a.csv", "y\n1\n5\n")
     write("m.py", "def f(x, data):\n    return data['y'].sum()")
     write("a.toml", '[model]\nlogdensity = "m.py:f"\ndata = "a.csv"\ninit = 0.0')
@@ -195,7 +198,7 @@ def test_running_out_of_memory_names_the_file(command, write, monkeypatch, when)
 
 def test_limits_are_named(write, monkeypatch):
     with pytest.raises(ValueError, match="row 2 is longer than the limit of 5 MB"):
-        DataFile(write("a.csv", "y\n" + "1," * table_splitting.MAX_LINE_BYTES))
-    monkeypatch.setattr(labels, "MAX_LABELS", 2)
+        DataFile(write("a.csv", "y\n" + "1," * splitting.MAX_LINE_BYTES))
+    monkeypatch.setattr(cells, "MAX_LABELS", 2)
     with pytest.raises(ValueError, match="'g' has more than 2 different labels"):
         DataFile(write("a.csv", "g,y\na,1\nb,5\nc,2\n")).read("g")

@@ -1,18 +1,17 @@
 """Open a data file, and read its columns or variables by name."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
-from jmcmc.cli.datafiles.columns import Columns
-from jmcmc.cli.datafiles.json_parts import Document
-from jmcmc.cli.datafiles.json_records import Records
-from jmcmc.cli.datafiles.json_stan import StanJson
-from jmcmc.cli.datafiles.labels import TooManyLabelsError, alike
-from jmcmc.cli.datafiles.options import RowChoice, TableOptions
+from jmcmc.cli.datafiles.header import no_data
+from jmcmc.cli.datafiles.json_data import Records, StanJson
+from jmcmc.cli.datafiles.json_parser import Container
+from jmcmc.cli.datafiles.source import Source
+from jmcmc.cli.datafiles.summaries import remove_summaries
 from jmcmc.cli.datafiles.summary_words import summary_label
 from jmcmc.cli.datafiles.table import Table
+from jmcmc.cli.datafiles.text_table import TextTable
 from jmcmc.cli.text import MAX_DATA_BYTES, MEGABYTE, read_text
 from jmcmc.errors import suggest
 
@@ -30,66 +29,52 @@ class DataMemoryError(MemoryError):
     """The data file does not fit in memory. The message names it."""
 
 
-class DataFile:
+class DataFile(Source):
     """A table or JSON file of named values. The arguments are a config's data options."""
 
-    def __init__(
-        self,
-        path: Path,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        header_row: int | None = None,
-        row_names: bool | None = None,
-        skip_rows: Sequence[int | str] = (),
-        keep_rows: Sequence[int | str] = (),
-        labels: Sequence[str] = (),
-    ) -> None:
-        if not isinstance(labels, list | tuple) or not all(isinstance(x, str) for x in labels):
-            raise ValueError(f'labels must list columns, such as ["site"]; got {labels!r}.')
-        skip, keep = RowChoice("skip_rows", skip_rows), RowChoice("keep_rows", keep_rows)
-        options = TableOptions(delimiter, decimal, header_row, row_names, skip, keep)
-        self._path = path
+    def __post_init__(self) -> None:
+        super().__post_init__()
         with self._enough_memory():
-            self._source = self._open(encoding, options)
-        self.names = self._source.names
+            self._values = self._open()
+            if isinstance(self._values, Table):
+                remove_summaries(self._values)
+                self.warn_of_rows()
+                if not self._values.blocks:
+                    raise no_data(self.path)
+        self.names = self._values.names
         self._known = set(self.names)
-        # What the user should know about how the file was read.
-        self.notices = self._source.notices.messages
         # The labels of the text columns that have been read, by the names they were asked for by.
-        self.labels: dict[str, list[str]] = {}
-        if unknown := [name for name in labels if self.find(name) is None]:
+        self.levels: dict[str, list[str]] = {}
+        if unknown := [name for name in self.labels if self.find(name) is None]:
             raise ValueError(f"labels: {self._no_such(unknown[0])}")
-        self._declared = set(map(self.find, labels))
+        self._declared = set(map(self.find, self.labels))
 
-    def _open(self, encoding: str | None, options: TableOptions) -> Columns | StanJson:
-        stream, guessed = read_text(self._path, MAX_DATA_BYTES, encoding)
+    def _open(self) -> Table | StanJson:
+        content, guessed = read_text(self.path, MAX_DATA_BYTES, self.encoding)
         self._encoding_advice = _NOT_UTF8 if guessed else ""
-        if self._path.suffix.lower() != ".json":
-            return Table(stream, self._path, options)
-        if options.delimiter or options.decimal or options.header_row or options.row_names:
+        if not self.is_json:
+            return TextTable(content, self)
+        if self.delimiter or self.decimal or self.header_row or self.row_names:
             raise ValueError(
                 "delimiter, decimal, header_row and row_names are not for JSON. Remove them."
             )
         try:
-            document = Document(stream.getvalue(), self._path)
-            if document.root.is_list:
-                return Records(document, options)
-            source = StanJson(document)
+            root = Container(content, self.path)
+            values = Records(root, self) if root.is_list else StanJson(root, self.path)
         except ValueError as error:  # in some code pages, a letter's second byte is a backslash
             raise ValueError(f"{error}{self._encoding_advice}") from None
-        if options.skip or options.keep:
-            raise ValueError(f"{self._path} has no rows. Remove skip_rows and keep_rows.")
-        return source
+        if not root.is_list and (self.skip or self.keep):
+            raise ValueError(f"{self.path} has no rows. Remove skip_rows and keep_rows.")
+        return values
 
     @contextmanager
     def _enough_memory(self) -> Iterator[None]:
         try:
             yield
         except MemoryError:
-            size = self._path.stat().st_size / MEGABYTE
+            size = self.path.stat().st_size / MEGABYTE
             raise DataMemoryError(
-                f"There is not enough memory to read {self._path}, which may take 6 times its "
+                f"There is not enough memory to read {self.path}, which may take 6 times its "
                 f"{size:,.0f} MB. Allow more memory, or keep only the columns that the model uses."
             ) from None
 
@@ -98,9 +83,9 @@ class DataFile:
         if name in self._known:
             return name
         similar = self._alike(name)
-        if len(similar) != 1 or not isinstance(self._source, Columns):
+        if len(similar) != 1 or not isinstance(self._values, Table):
             return None
-        self._source.notices.add(f"{self._path} has no column {name!r}, so {similar[0]!r} is used.")
+        self.warn(f"{self.path} has no column {name!r}, so {similar[0]!r} is used.")
         return similar[0]
 
     def read(self, name: str) -> Any:
@@ -109,43 +94,44 @@ class DataFile:
             raise DataError(self._no_such(name))
         with self._enough_memory():
             try:
-                coded = self._source.read_labels(found, found in self._declared)
+                coded = self._values.read_labels(found, found in self._declared)
                 if coded is None:
-                    return self._source.read(found)
-            except TooManyLabelsError as error:
-                raise DataError(f"{self._path}: {found!r} {error}") from None
+                    return self._values.read(found)
             except ValueError as error:
                 raise DataError(str(error)) from None
-        self.labels[name] = coded.labels
-        self._check_labels(found, coded.labels)
-        return coded.codes
+        codes, self.levels[name] = coded
+        self._check_labels(f"{self.path}, column {found!r}", self.levels[name])
+        return codes
 
-    def _check_labels(self, name: str, labels: list[str]) -> None:
-        notices = self._source.notices
-        if pair := alike(labels):
-            notices.add(
-                f"{self._path}, column {name!r}: {pair[0]!r} and {pair[1]!r} are taken for "
-                "different groups. If they are one, spell them alike."
-            )
+    def _check_labels(self, column: str, labels: list[str]) -> None:
+        """Point out labels that differ only in case or spacing, or whose code page was assumed."""
+        seen: dict[str, str] = {}
+        for label in labels:
+            if (other := seen.setdefault("".join(label.casefold().split()), label)) != label:
+                self.warn(
+                    f"{column}: {other!r} and {label!r} are taken for different groups. "
+                    "If they are one, spell them alike."
+                )
+                break
         if self._encoding_advice and not all(map(str.isascii, labels)):
-            notices.add(f"{self._path}, column {name!r}: the labels may be misspelt.{_NOT_UTF8}")
+            self.warn(f"{column}: the labels may be misspelt.{_NOT_UTF8}")
 
-    def readable(self, without: Container[str]) -> dict[str, Any]:
+    def readable(self, without: Collection[str]) -> dict[str, Any]:
         """Everything that is numbers or is declared to be labels, but for those ``without``."""
         values = {}
         for name in self.names:
             if name not in without:
                 with self._enough_memory(), suppress(ValueError):
                     is_declared = name in self._declared
-                    values[name] = self.read(name) if is_declared else self._source.read(name)
+                    values[name] = self.read(name) if is_declared else self._values.read(name)
         return values
 
     def note_margin(self) -> None:
         """Tell a model that goes through all the columns if the last may summarise the others."""
         label = summary_label(self.names[-1]) if len(self.names) > 2 else None
-        if label and label.is_bare and not label.is_common and isinstance(self._source, Columns):
-            self._source.notices.add(
-                f"{self._path}: the model goes through every column, and {self.names[-1]!r} looks "
+        if label and label.is_bare and not label.is_common and isinstance(self._values, Table):
+            self.warn(
+                f"{self.path}: the model goes through every column, and {self.names[-1]!r} looks "
                 "like a summary of the others. If it is, delete it or read the columns by name."
             )
 
@@ -153,14 +139,14 @@ class DataFile:
         """What is wrong with a column that a model missed, since it was not passed on."""
         if not error.args or (name := error.args[0]) not in self.names:
             return None
-        was_passed = name in self.labels
+        was_passed = name in self.levels
         try:
             self.read(name)
         except DataError as cause:
             return str(cause)
-        if name in self.labels and not was_passed:
+        if name in self.levels and not was_passed:
             return (
-                f"{self._path}: {name!r} is text, and the model did not read it at the start. "
+                f"{self.path}: {name!r} is text, and the model did not read it at the start. "
                 f'To pass its codes, give the data option labels = ["{name}"].'
             )
         return None
@@ -172,6 +158,6 @@ class DataFile:
         similar = self._alike(name)
         advice = f"Did you mean {similar[0]!r}?" if similar else suggest(name, self.names)
         advice += self._encoding_advice
-        if isinstance(self._source, Table):
-            advice += f" {self._source.header_advice(name)}"
-        return f"{self._path} has nothing named {name!r}. {advice}"
+        if isinstance(self._values, TextTable):
+            advice += f" {self._values.header_advice(name)}"
+        return f"{self.path} has nothing named {name!r}. {advice}"

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jmcmc.cli.datafiles.cells import as_integers_in_place
 from jmcmc.cli.datafiles.data_file import DataError, DataFile, DataMemoryError
-from jmcmc.cli.datafiles.numbers import as_integers
 from jmcmc.model.host_calls import HostCalls
 
 
@@ -18,8 +18,8 @@ from jmcmc.model.host_calls import HostCalls
 class _Recorder(Mapping[str, Any]):
     """Stands in for the data while the model is traced, and keeps what is asked of it."""
 
-    def __init__(self, file: DataFile, convert: Callable[[Any], Any]) -> None:
-        self._file, self._convert = file, convert
+    def __init__(self, file: DataFile, whole_as: type | None) -> None:
+        self._file, self._whole_as = file, whole_as
         self._used: dict[str, Any] = {}
         self._names = file.names
         self.listed = False
@@ -42,7 +42,11 @@ class _Recorder(Mapping[str, Any]):
         return dict(sorted(values.items()))
 
     def _converted(self, name: str, value: Any) -> Any:
-        return value if name in self._file.labels else self._convert(value)
+        if self._whole_as is None or name in self._file.levels or isinstance(value, int):
+            return value
+        is_whole = self._whole_as is int and (value == value.round()).all()
+        reals = np.array(value, dtype=np.float64)
+        return as_integers_in_place(reals) if is_whole else reals
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._used:
@@ -66,19 +70,14 @@ class _Recorder(Mapping[str, Any]):
         self.listed = True
         return len(self._names)
 
-    def tree_flatten(self) -> tuple[tuple[()], "_Opaque"]:
+    def tree_flatten(self) -> tuple[tuple[()], Callable[[], "_Recorder"]]:
         """Passed through ``jax.jit`` or into a black box, it can no longer tell what is read."""
         self.listed = self.is_hidden = True
-        return (), _Opaque(self)
+        return (), lambda: self  # JAX hashes and compares this, which would read a mapping
 
     @classmethod
-    def tree_unflatten(cls, kept: "_Opaque", _: Any) -> "_Recorder":
-        return kept.recorder
-
-
-@dataclass(eq=False)
-class _Opaque:
-    recorder: _Recorder
+    def tree_unflatten(cls, recorder: Callable[[], "_Recorder"], _: Any) -> "_Recorder":
+        return recorder()
 
 
 def used_data(file: DataFile, use: Callable[[Mapping[str, Any]], Any]) -> dict[str, Any]:
@@ -86,7 +85,7 @@ def used_data(file: DataFile, use: Callable[[Mapping[str, Any]], Any]) -> dict[s
 
     Programs save 20 as 20.0 and back, so whole numbers change type if the model needs them to.
     """
-    recorders = [_Recorder(file, convert) for convert in (_as_written, _as_whole, _as_real)]
+    recorders = [_Recorder(file, whole_as) for whole_as in (None, int, float)]
     for recorder in recorders:
         try:
             jax.eval_shape(partial(_discard, use, recorder))
@@ -104,18 +103,3 @@ def used_data(file: DataFile, use: Callable[[Mapping[str, Any]], Any]) -> dict[s
 
 def _discard(use: Callable[[Mapping[str, Any]], Any], recorder: _Recorder) -> None:
     use(recorder)
-
-
-def _as_written(value: Any) -> Any:
-    return value
-
-
-def _as_whole(value: Any) -> Any:
-    if isinstance(value, int) or (value != value.round()).any():
-        return value
-    whole = as_integers(value)
-    return int(whole) if whole.ndim == 0 and whole.dtype.kind == "i" else whole
-
-
-def _as_real(value: Any) -> Any:
-    return value if isinstance(value, int) else value.astype(float)

@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-from jmcmc.cli.datafiles.numbers import SEPARATOR
+from jmcmc.cli.datafiles.cells import SEPARATOR
 
 # "all" is a pivot table's margin, which may be any statistic; "middle" lies within the values.
 _WORDS = {

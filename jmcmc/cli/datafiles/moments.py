@@ -130,6 +130,23 @@ class Moments:
         return precision / (2.5 * self._statistic("sd")) * np.where(has_more_digits, 0.05, 1)
 
 
+def running_matches(values: np.ndarray, above: Moments, gaps: np.ndarray) -> np.ndarray:
+    """The rows that equal the running sum or mean in about half of their columns, or more."""
+    known = ~np.isnan(values)
+    filled = np.where(known, values, 0)
+    sums, counts = filled.cumsum(0) - filled, known.cumsum(0) - known
+    scopes = [(above.sum + sums, above.count + counts)]
+    if gaps.any():
+        start = np.maximum.accumulate(np.where(gaps, np.arange(len(gaps)), 0))
+        scopes.append((sums - sums[start], counts - counts[start]))
+    found = np.zeros(len(values), bool)
+    for total, count in scopes:
+        for expected in (total, total / count):
+            hits = ((np.abs(values - expected) < 1e-6 * np.abs(values)) & (count > 1)).sum(1)
+            found |= (hits > 0) & (2 * hits >= known.sum(1) - 1)
+    return found
+
+
 def _last_digit(values: np.ndarray) -> np.ndarray:
     """The place value of each number's last decimal that is not zero; 1 for a whole number."""
     scaled = values[..., None] * 10.0 ** np.arange(_MOST_DECIMALS)

@@ -6,8 +6,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from jmcmc.cli.datafiles.numbers import is_number, tidy
-from jmcmc.cli.datafiles.table_splitting import SPACED, Row, Splitter
+from jmcmc.cli.datafiles.cells import is_number, tidy
+from jmcmc.cli.datafiles.source import Source
+from jmcmc.cli.datafiles.splitting import SPACED, Row, Splitter
 from jmcmc.cli.text import clean_name
 
 
@@ -23,21 +24,28 @@ class Layout(NamedTuple):
     is_doubtful: bool
 
 
-def find_layout(
-    splitter: Splitter, path: Path, header_row: int | None, row_names: bool | None
-) -> Layout:
-    """Work out whichever of the options is ``None``."""
-    rows = splitter.first_rows(header_row or 0)
+def find_layout(splitter: Splitter, source: Source) -> Layout:
+    """Work out whichever of ``header_row`` and ``row_names`` the user has not given."""
+    header_row, row_names = source.header_row, source.row_names
+    rows = list(splitter.first_rows(splitter.delimiter, header_row or 0))
     if len(rows) < 2:
-        raise no_data(path)
+        raise no_data(source.path)
     at = 0 if header_row else rows.index(_header_among(rows))
     if at and _is_short_header(splitter, rows[at - 1], rows[at]):
         at -= 1
     header, body = rows[at], rows[at + 1 :]
     if not header_row and header.is_numbers:
-        raise ValueError(
-            f"{path}, row {header.line}: expected the columns' names and found numbers. Add a row "
-            f"of names; if these are the names, give the data option header_row = {header.line}."
+        raise source.error(
+            header.line,
+            "expected the columns' names and found numbers. Add a row of names; "
+            f"if these are the names, give the data option header_row = {header.line}.",
+        )
+    # What looks like data is never skipped: one table may have been pasted under another.
+    if numbers := [row for row in rows[:at] if len(row.filled) > 1 and row.is_numbers]:
+        raise source.error(
+            numbers[0].line,
+            f"found numbers above the header in row {header.line}. Keep one table in a file, "
+            f"or skip them with the data option header_row = {header.line}.",
         )
     names = [clean_name(cell) for cell in header.cells[: header.filled[-1] + 1]]
     # numpy.savetxt starts its header with "# ".
@@ -52,9 +60,7 @@ def find_layout(
         row_names = _has_row_names(header, body, splitter.delimiter, is_quoted)
         is_doubtful = row_names and not is_quoted
     names = ["", *names] if row_names else names
-    layout = Layout(header, names, rows[:at], body, row_names, is_doubtful)
-    _check_titles(layout, path)
-    return layout
+    return Layout(header, names, rows[:at], body, row_names, is_doubtful)
 
 
 def no_data(path: Path) -> ValueError:
@@ -75,7 +81,7 @@ def _is_short_header(splitter: Splitter, above: Row, row: Row) -> bool:
 def _has_row_names(header: Row, body: list[Row], delimiter: str, is_quoted: bool) -> bool:
     """Whether each row has one more cell than the header, and starts with a name of its own."""
     width = len(header.cells) + 1
-    rows = [row.cells for row in body if not row.cells[0].startswith("#") and not row.is_words]
+    rows = [row.cells for row in body if not row.has_hash and not row.is_words]
     rows = rows or [row.cells for row in body]
     if any(len(cells) != width for cells in rows) or not any(cells[-1].strip() for cells in rows):
         return False
@@ -97,7 +103,7 @@ def _has_row_names(header: Row, body: list[Row], delimiter: str, is_quoted: bool
 
 def _header_among(rows: list[Row]) -> Row:
     """The header. Once a row of names has values under it, a later comment cannot be that."""
-    plain = [row for row in rows if not row.cells[0].startswith("#")]
+    plain = [row for row in rows if not row.has_hash]
     for above, row in pairwise(plain):
         if above.is_words and not row.is_words and above.filled == row.filled:
             if len(row.filled) > 1 or all(len(other.cells) == 1 for other in rows):
@@ -120,7 +126,7 @@ def _find_header(rows: list[Row]) -> int:
     # wider, and that has numbers under it.
     for index in wide[1:]:
         row, above = rows[index], rows[index - 1]
-        apart = row.line > above.line + 1 or width == 1 or above.cells[0].startswith("#")
+        apart = row.line > above.line + 1 or width == 1 or above.has_hash
         if row.is_words and not rows[index + 1].is_words:
             if apart or len(row.filled) > len(first.filled):
                 return index
@@ -128,14 +134,3 @@ def _find_header(rows: list[Row]) -> int:
         if not row.is_words and len(row.filled) >= width:
             break
     return wide[0]
-
-
-def _check_titles(layout: Layout, path: Path) -> None:
-    """Refuse to skip what looks like data, as when one table is pasted under another."""
-    for row in layout.titles:
-        if len(row.filled) > 1 and row.is_numbers:
-            raise ValueError(
-                f"{path}, row {row.line}: found numbers above the header in row "
-                f"{layout.header.line}. Keep one table in a file, or skip them with the data "
-                f"option header_row = {layout.header.line}."
-            )

@@ -4,13 +4,13 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice, pairwise, takewhile
-from pathlib import Path
 from typing import NamedTuple
 
-from jmcmc.cli.datafiles.numbers import is_number, is_value, tidy
+from jmcmc.cli.datafiles.cells import is_number, is_value
+from jmcmc.cli.datafiles.source import Source
 from jmcmc.cli.text import MEGABYTE
 
 MAX_LINE_BYTES = 5 * MEGABYTE
@@ -25,9 +25,9 @@ _ROWS_TO_INSPECT = 200
 _CHARACTERS_TO_INSPECT = 200_000
 _LEAST_ROWS_TO_INSPECT = 8
 _MOST_FIXED_WIDTH = 5_000
-_CHUNK_BYTES = 1 << 16
-_END = "\x1aend"
+_END = "\ud800"  # no UTF-8 holds it; a quotation mark that is left open takes it into a cell
 _WIDE_GAP = re.compile(r"[ \t]{2,}|\t")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?\n?")
 _QUOTED = re.compile(r'(?<![^ ])"(?:[^"\\]|\\.|"")*+"(?![^ \n])')
 
 
@@ -43,8 +43,14 @@ class Row(NamedTuple):
         return [index for index, cell in enumerate(self.cells) if cell.strip()]
 
     @property
-    def is_blank(self) -> bool:
-        return not "".join(self.cells).strip()
+    def label(self) -> str:
+        """The first cell that holds something; empty for a blank row."""
+        return next(filter(None, map(str.strip, self.cells)), "")
+
+    @property
+    def has_hash(self) -> bool:
+        """Whether the row starts as a comment does."""
+        return self.cells[0].startswith("#")
 
     @property
     def is_words(self) -> bool:
@@ -53,94 +59,78 @@ class Row(NamedTuple):
 
     @property
     def is_numbers(self) -> bool:
-        return all(is_number(tidy(cell)) for cell in self.cells if cell.strip())
+        return all(is_number(cell) for cell in self.cells if cell.strip())
 
 
 class Splitter:
     """The rows of a file, which can be gone through more than once."""
 
-    def __init__(self, stream: io.BytesIO, path: Path, delimiter: str | None) -> None:
-        self._stream, self._path = stream, path
+    def __init__(self, content: bytes, source: Source) -> None:
+        self._source = source
         self._cuts: list[int] = []
+        for line, text in enumerate(io.BytesIO(content), 1):
+            if len(text) >= MAX_LINE_BYTES:
+                raise ValueError(
+                    f"{source.path}, row {line} is longer than the limit of "
+                    f"{MAX_LINE_BYTES // MEGABYTE} MB. Put each observation on a row of its own."
+                )
         # Excel's own way to name the delimiter.
-        declared = re.fullmatch(r'"?sep=(.)"?\n', stream.readline(16).decode(errors="replace"))
-        self._start = stream.tell() - 1 if declared else 0
-        self.delimiter = delimiter or (declared[1] if declared else self._guess())
+        declared = re.match(r'"?sep=(.)"?\n', content[:16].decode(errors="replace"))
+        self._content = content[content.index(b"\n") :] if declared else content
+        self.delimiter = source.delimiter or (declared[1] if declared else self._guess())
+
+    def _lines(self) -> Iterator[str]:
+        return map(bytes.decode, io.BytesIO(self._content))
 
     def line(self, number: int) -> str:
         """One line as it is written."""
         return next(islice(self._lines(), number - 1, None), "")
 
-    def first_rows(self, from_line: int) -> list[Row]:
-        """The first rows that are not blank: enough of them to tell the layout."""
-        return list(self._first_rows(from_line, self.delimiter))
-
-    def _first_rows(self, from_line: int, delimiter: str) -> Iterator[Row]:
-        count = size = 0
-        for (cells,), (line,) in self.batches(1, delimiter):
-            if line >= from_line and not (row := Row(line, cells)).is_blank:
-                yield row
-                count += 1
-                size += len(cells) + sum(map(len, cells))
-                enough = size > _CHARACTERS_TO_INSPECT and count >= _LEAST_ROWS_TO_INSPECT
-                if enough or count == _ROWS_TO_INSPECT:
-                    return
-
-    def batches(
-        self, size: int, delimiter: str | None = None
-    ) -> Iterator[tuple[list[list[str]], list[int]]]:
-        """Rows, at most ``size`` at a time, with the line on which each starts."""
-        rows: list[list[str]] = []
-        lines: list[int] = []
-        delimiter = delimiter or self.delimiter
-        source = chain(_respaced(self._lines(), delimiter, self._cuts), [_END])
-        character = {SPACES: " ", WIDE_SPACES: "\t", FIXED_WIDTH: "\t"}.get(delimiter, delimiter)
-        reader = csv.reader(source, delimiter=character, skipinitialspace=True)
+    def rows(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        """Each row's cells, after the line on which it starts."""
+        lines, character = self._lines(), "\t"
+        if delimiter == FIXED_WIDTH:
+            lines = (_cut(text, self._cuts) for text in lines)
+        elif delimiter == WIDE_SPACES:
+            lines = (_WIDE_GAP.sub("\t", text.strip()) for text in lines)
+        elif delimiter == SPACES:
+            # R writes a quotation mark inside a cell as \".
+            lines = (text.strip().replace("\t", " ").replace('\\"', '""') + "\n" for text in lines)
+            character = " "
+        else:
+            character = delimiter
+        reader = csv.reader(chain(lines, [_END]), delimiter=character, skipinitialspace=True)
         line, is_spaced = 1, delimiter in SPACED
         try:
             for cells in reader:
-                if len(rows) == size:
-                    yield rows, lines
-                    rows, lines = [], []
                 if is_spaced and reader.line_num > line:
                     raise csv.Error("a cell runs on to the next line")
-                rows.append(cells)
-                lines.append(line)
+                if cells and _END in cells[-1]:
+                    break
+                yield line, cells
                 line = reader.line_num + 1
         except csv.Error as error:
-            raise ValueError(
-                f"{self._path}, row {line}: {error}. "
-                'Look for a quotation mark (") that is never closed.'
-            ) from None
-        line = lines.pop()
-        if rows.pop() != [_END]:
-            raise ValueError(f'{self._path}, row {line}: a quotation mark (") is never closed.')
-        if rows:
-            yield rows, lines
+            advice = 'Look for a quotation mark (") that is never closed.'
+            raise self._source.error(line, f"{error}. {advice}") from None
+        if reader.line_num > line:
+            raise self._source.error(line, 'a quotation mark (") is never closed.')
 
-    def _lines(self) -> Iterator[str]:
-        return chain.from_iterable(self._chunks())
-
-    def _chunks(self) -> Iterator[io.StringIO]:
-        self._stream.seek(self._start)
-        lines = 1
-        while chunk := self._stream.read(_CHUNK_BYTES):
-            rest = self._stream.readline(MAX_LINE_BYTES)
-            if len(chunk) - chunk.rfind(b"\n") + len(rest) > MAX_LINE_BYTES:
-                line = lines + chunk.count(b"\n")
-                raise ValueError(
-                    f"{self._path}, row {line} is longer than the limit of "
-                    f"{MAX_LINE_BYTES // MEGABYTE} MB. Put each observation on a row of its own."
-                )
-            chunk += rest
-            lines += chunk.count(b"\n")
-            yield io.StringIO(chunk.decode())
+    def first_rows(self, delimiter: str, from_line: int = 0) -> Iterator[Row]:
+        """The first rows that are not blank: enough of them to tell the layout."""
+        rows = map(Row._make, self.rows(delimiter))
+        size = 0
+        for count, row in enumerate((x for x in rows if x.line >= from_line and x.label), 1):
+            yield row
+            size += len(row.cells) + sum(map(len, row.cells))
+            enough = size > _CHARACTERS_TO_INSPECT and count >= _LEAST_ROWS_TO_INSPECT
+            if enough or count == _ROWS_TO_INSPECT:
+                return
 
     def _sample(self, delimiter: str) -> list[Row]:
         """The first rows, up to any fault: it may only show that the delimiter is wrong."""
         rows: list[Row] = []
         with suppress(ValueError):
-            rows.extend(self._first_rows(0, delimiter))
+            rows.extend(self.first_rows(delimiter))
         return rows
 
     def _guess(self) -> str:
@@ -164,18 +154,18 @@ class Splitter:
             if line.startswith("# ") and ", " in line:  # a comment in words
                 continue
             words = _QUOTED.sub("", line).split(" ")
-            if any(delimiter in word and not _has_decimal_comma(word) for word in words):
+            if any(delimiter in word and not _DECIMAL_COMMA.fullmatch(word) for word in words):
                 return True
         return False
 
     def _spacing(self) -> str | None:
         """How spaces separate the columns, if they do."""
-        lines = [row.cells[0] for row in self._sample(ONE_COLUMN) if row.cells[0][0] != "#"]
+        lines = [row.cells[0] for row in self._sample(ONE_COLUMN) if not row.has_hash]
         # 1 234 is one number, and a title may have many words.
         is_mostly_values = sum(map(is_value, lines)) >= max(1, sum(map(_has_cells, lines[1:])))
         if is_mostly_values or _is_titled_column(lines):
             return None
-        rows = [row for row in self._sample(SPACES) if not row.cells[0].startswith("#")]
+        rows = [row for row in self._sample(SPACES) if not row.has_hash]
         is_quoted = self.line(rows[-1].line).count('" "') > 0 if rows else False
         is_uneven = len({len(row.cells) for row in rows[1:]}) > 1
         if is_uneven and not is_quoted and self._find_cuts():
@@ -208,26 +198,14 @@ class Splitter:
             if len(beside) == 2 and not any(map(is_number, own)):
                 # A word does not belong to a column of numbers.
                 sides = zip(beside, (at - 1, at + 1), strict=True)
-                beside = [cut for cut, side in sides if not _is_values(body, side)]
+                beside = [cut for cut, side in sides if not all(is_value(x[side]) for x in body)]
             if len(beside) == 1 and (at or "" in own or len(own) < len(body)):
                 self._cuts = [cut for cut in self._cuts if cut not in beside]
         header, *body = (_cut(line, self._cuts).split("\t") for line in lines)
-        cells = [cell for row in body for cell in row]
         has_names = len(header) > 1 and all(header[1:]) and not any(map(_holds_numbers, header))
-        is_split = not any(map(_holds_numbers, cells))
-        return has_names and is_split and sum(map(_has_number, body)) > len(body) / 2
-
-
-def _has_decimal_comma(word: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?\n?", word))
-
-
-def _is_values(rows: list[list[str]], column: int) -> bool:
-    return all(is_value(row[column]) for row in rows)
-
-
-def _has_number(cells: list[str]) -> bool:
-    return any(is_number(tidy(cell)) for cell in cells)
+        is_split = not any(map(_holds_numbers, chain(*body)))
+        with_numbers = sum(any(map(is_number, row)) for row in body)
+        return has_names and is_split and with_numbers > len(body) / 2
 
 
 def _cut(line: str, cuts: list[int]) -> str:
@@ -261,14 +239,3 @@ def _is_one_column(rows: list[Row]) -> bool:
         return False
     firsts = {row.cells[0] for row in rows[1:]}
     return len(firsts) < len(rows) - 1 and all(len(row.cells) <= 2 for row in rows)
-
-
-def _respaced(lines: Iterable[str], delimiter: str, cuts: list[int]) -> Iterable[str]:
-    if delimiter == FIXED_WIDTH:
-        return (_cut(line, cuts) for line in lines)
-    if delimiter == WIDE_SPACES:
-        return (_WIDE_GAP.sub("\t", line.strip()) for line in lines)
-    if delimiter == SPACES:
-        # R writes a quotation mark inside a cell as \".
-        return (line.strip().replace("\t", " ").replace('\\"', '""') + "\n" for line in lines)
-    return lines
