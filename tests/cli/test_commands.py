@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import wraps
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,20 @@ def blank_figures(monkeypatch):
         monkeypatch.setattr(result, "plot", lambda self: Figure((1, 1)))
 
 
+@pytest.fixture(autouse=True)
+def no_compile_cache(monkeypatch):
+    """The programs are shared in memory, and the cache on disk has tests of its own."""
+    monkeypatch.setattr("jmcmc.cli.commands.use_compile_cache", lambda: None)
+
+
+@pytest.fixture
+def no_checkpoint(monkeypatch):
+    """A checkpoint compiles the model once more, which only a test that resumes has use for."""
+    sample = jmcmc.sample
+    unsaved = wraps(sample)(lambda checkpoint, **arguments: sample(**arguments))
+    monkeypatch.setattr(jmcmc, "sample", unsaved)
+
+
 @pytest.fixture
 def run(command, write):
     write("model.py", MODEL)
@@ -74,6 +89,7 @@ def assert_notice(err):
     assert "a.csv, rows 6 (&#x27;Mean" in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_run_writes_the_posterior_and_summary_reads_it(run, command):
     status, out, err = run("--seed", 0)
     assert status == 0, err
@@ -88,6 +104,7 @@ def test_run_writes_the_posterior_and_summary_reads_it(run, command):
     assert table in out
 
 
+@pytest.mark.slow
 def test_a_result_is_kept_extended_or_overwritten(run, write):
     assert run()[0] == 0
     first = saved()
@@ -105,6 +122,7 @@ def test_a_result_is_kept_extended_or_overwritten(run, write):
     assert_mean("mu", 12.5)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_is_written_and_resumes(run, monkeypatch):
     sample = jmcmc.sample
 
@@ -134,6 +152,7 @@ def test_a_fault_met_while_sampling_names_its_line(run, write):
     assert "Traceback" not in err
 
 
+@pytest.mark.slow
 def test_a_black_box_is_told_of_a_bad_cell(run, write):
     write("model.py", f"import jmcmc\n{MODEL}\nlogdensity = jmcmc.black_box(logdensity)")
     write("a.csv", "who,y\na,1\nb,\n")
@@ -168,12 +187,14 @@ def black_box(run, write):
     return black_box
 
 
+@pytest.mark.slow
 def test_a_black_box_with_only_a_summary_kept(black_box, write):
     write("a.toml", CONFIG.replace("[run]", '[run]\nkeep = "summary"'))
     black_box()
     assert not Path("out/posterior.nc").exists()
 
 
+@pytest.mark.slow
 def test_a_black_box_with_flags_that_replace_the_config(black_box):
     black_box("--chains", 32, "--draws", 60, "--precision", "float32")
     assert (saved().shape, saved().dtype) == ((32, 60), np.float32)
@@ -185,12 +206,13 @@ GROUPS = CONFIG.replace("mu = 2", "mu = [0.0, 0.0]").replace(
 
 
 @pytest.fixture
-def groups(run, write):
+def groups(run, write, no_checkpoint):
     write("model.py", MODEL.replace("['mu']", "['mu'][data['site']]"))
     write("a.csv", "site,y\nz,9\n=Zürich,1\n<b>,-1\nx,9\n=Zürich,2\n<b>,-2\n")
     return lambda config: write("a.toml", config) and run("--seed", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", ["site", "mu_dim_0"])
 def test_labels_reach_the_results(groups, command, axis):
     status, out, err = groups(GROUPS if axis == "site" else GROUPS.replace("dims.", "# "))
@@ -220,6 +242,7 @@ def test_bad_dims_are_refused_before_the_run(groups, old, new, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_numpyro_model_needs_no_start(write):
     write(
         "model.py",
@@ -236,6 +259,7 @@ def test_summary_refuses_another_kind_of_file(command, write):
     assert "a.nc" in err
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("run")
 def test_compare(command):
     status, out, err = command("compare", "a.toml", "--out", "out", "--seed", 0)
@@ -283,6 +307,7 @@ def slope_mean():
     return normal_model_mean(np.column_stack([np.ones_like(x), x]), y, 10, noise, 0)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("config", "name", "exact"),
     [
@@ -292,7 +317,7 @@ def slope_mean():
         ("banana", "x[0]", lambda: 0),
     ],
 )
-def test_shipped_configs_find_the_exact_mean(command, config, name, exact):
+def test_shipped_configs_find_the_exact_mean(command, no_checkpoint, config, name, exact):
     status, _, err = command("run", CONFIGS / f"{config}.toml", "--out", "out", "--chains", 128)
     assert (status, err) == (0, "")
     assert_mean(name, exact())

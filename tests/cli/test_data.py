@@ -89,6 +89,7 @@ def test_integers_past_32_bits_become_floats(write):
         ("x,y,z\n1,2,3\n4,5\n6,7,8\n", "row 3: found 2 cell"),
         ("x,y\n1,2,5\n3,4,5\n", "found 3 cell"),
         ('y,x\n1,a\n2,"b\n3,c\n', "row 3: a quotation mark"),
+        ('x,y\n1,2\n"', "row 3: a quotation mark"),
         ("x,y\na,1\nb,2\nTotal,4\n", "row 4: 'Total' looks like a summary"),
         ("x,y\n1,2\n\nx,y,z\n1,2,3\n4,5,6\n7,8,9\n", "row 2: found numbers above the header"),
         ("y\n#DIV/0!\n1\n2\n", "Mend or delete row 2"),

@@ -60,10 +60,15 @@ def records(rows):
 DIALECTS = [delimited(*marks) for marks in (",.", "\t.", ";,", "|.")]
 
 
-@pytest.mark.parametrize("dialect", [*DIALECTS, write_table, aligned, records])
+@pytest.mark.slow
 @seeded
 @given(rows=ROWS)
-def test_tables_read_back(dialect, rows):
+def test_tables_read_back(rows):
+    for dialect in (*DIALECTS, write_table, aligned, records):
+        assert_reads_back(dialect, rows)
+
+
+def assert_reads_back(dialect, rows):
     if dialect is aligned:  # it has no way to quote
         rows = [(" ".join(re.sub('[,;"]', "", g).split()), n, y) for g, n, y in rows]
     g, n, y = map(list, zip(*rows, strict=True))
@@ -91,6 +96,7 @@ def test_a_total_is_never_read_in_silence(values, label):
         assert re.search(f"row {len(values) + 2}: .*it holds the sum", message)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=300)
 @given(st.lists(st.sampled_from([*'xy12,;.\t"\n\n  -#', "Total", "SD"]), max_size=30).map("".join))
 def test_any_text_gives_columns_or_a_message_that_names_the_file(text):

@@ -230,6 +230,7 @@ def test_summaries_are_found_across_blocks(read):
     assert "36020 ('Total')" in notices
 
 
+@pytest.mark.slow
 def test_ordinary_tables_are_seldom_doubted(read):
     random = np.random.default_rng(2)
     doubted = 0

@@ -131,6 +131,14 @@ def test_labels_that_differ_in_case_are_pointed_out(write):
     assert "'East' and 'east'" in file.notices[0]
 
 
+def test_a_key_that_only_later_records_have_is_missing_in_the_first(write, monkeypatch):
+    monkeypatch.setattr(json_parser, "_WINDOW", 200)
+    file = DataFile(write("a.json", json.dumps([{"x": 1}] * 50 + [{"y": 2, "x": 7}] * 50)))
+    assert file.read("x").tolist() == [1] * 50 + [7] * 50
+    with pytest.raises(ValueError, match="record 1, column 'y': the empty cell"):
+        file.read("y")
+
+
 def test_lists_in_records_are_rows_of_an_array(write):
     file = DataFile(write("a.json", '[{"x": [1, 2]}, {"x": [3, 4]}]'))
     np.testing.assert_array_equal(file.read("x"), np.array([[1, 2], [3, 4]]), strict=True)
@@ -156,6 +164,7 @@ def test_codes_stay_integers_when_other_columns_become_floats(write):
     assert (used["g"].dtype.kind, used["se"].dtype.kind) == ("i", "f")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "records", "lists"])
 def test_a_large_file_takes_at_most_six_times_its_size(write, monkeypatch, form):
     # Tracing memory is slow, so the file and the parts that are read at a time are scaled down.
