@@ -26,7 +26,7 @@ RETURNED = {
     Cost: "transitions density_evals gradient_evals",
     Work: "",
     Expectation: "",
-    Comparison: "table details truth truth_error estimates intervals plot",
+    Comparison: "table details estimates intervals plot",
     MixingBound: "unmet pairs tv tv_error burn_in plot",
     NumPyroModel: "start",
     Kernel: "bind",

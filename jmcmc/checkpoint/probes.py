@@ -19,7 +19,7 @@ from jmcmc.model.names import named_leaves
 from jmcmc.problem.problem import Problem
 from jmcmc.runners.placement import in_background
 from jmcmc.runners.stopping import result_of, stoppable
-from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.traced import Traced
 
 _POINTS = 16
@@ -29,7 +29,7 @@ _SAME_ULPS, _OTHER_ULPS = 8, 128
 
 Probe = dict[str, Any]
 
-_programs: Recent[Future[Callable[..., PyTree]]] = Recent()
+_programs: LRUCache[Future[Callable[..., PyTree]]] = LRUCache()
 
 
 class Prober:

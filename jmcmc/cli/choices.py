@@ -10,9 +10,9 @@ from functools import partial
 from typing import Any, get_args, get_origin
 
 import jmcmc
-from jmcmc.burnin.rule import Rule
 from jmcmc.cli.config import Section
 from jmcmc.cli.user_code import UserCode
+from jmcmc.rules.rule import Rule
 
 CONSTRAINTS = ("positive", "interval", "ordered", "simplex")
 _WORD_START = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 
 import jmcmc
-from jmcmc.burnin.rule import Rule
 from jmcmc.checkpoint.folder import AFRESH
 from jmcmc.cli.choices import read_choice
 from jmcmc.cli.config import Section, read_config
@@ -23,6 +22,7 @@ from jmcmc.comparison.strategy import Strategy
 from jmcmc.errors import suggest, whole_number
 from jmcmc.results.report import write_csv, write_report
 from jmcmc.results.summary import summarise_file
+from jmcmc.rules.rule import Rule
 
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _TABLE_KEYS = {

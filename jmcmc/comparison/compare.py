@@ -84,7 +84,7 @@ def compare(
     seed = as_seed(seed)
     problem = Problem.of(logdensity, init, kernel, chains=None, data=data, constraints=constraints)
     if isinstance(logdensity, NumPyroModel):
-        f = logdensity.seeing_sites(f)
+        f = logdensity.given_deterministic(f)
     quantity = Quantity.of(f, problem.layout)
     exact = None if truth is None else quantity.flatten_truth(truth)
     for name, strategy in strategies.items():

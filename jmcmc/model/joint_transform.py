@@ -5,10 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
-import numpy as np
 
 from jmcmc.errors import some
-from jmcmc.model.arrays import Array, PyTree, is_traced, namespace
+from jmcmc.model.arrays import Array, PyTree, in_batches, is_traced, namespace
 from jmcmc.model.constraints import Constraint, Shape
 from jmcmc.tracing.traced import Traced, trace
 
@@ -76,13 +75,9 @@ class JointTransform:
         size = sum(math.prod(shape.shape) for shape in shapes.values())
         batch, count = min(max(_BATCH_VALUES // size, 1), _LARGEST_BATCH), math.prod(leading)
         rows = {name: value.reshape(count, *shapes[name].shape) for name, value in values.items()}
-        index = np.arange(-(-count // batch) * batch).clip(max=count - 1).reshape(-1, batch)
         many = (one if isinstance(one, Traced) else trace(one, shapes)).batched
-        results = [many({name: row[at] for name, row in rows.items()}) for at in index]
-        return jax.tree.map(
-            lambda *parts: np.concatenate(parts)[:count].reshape(leading + parts[0].shape[1:]),
-            *results,
-        )
+        results = in_batches(many, rows, batch)
+        return jax.tree.map(lambda result: result.reshape(leading + result.shape[1:]), results)
 
 
 @dataclass(frozen=True, repr=False)

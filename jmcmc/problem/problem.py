@@ -90,18 +90,18 @@ class Problem:
             check_discrete_sites(model, kernel)
             problem = _traced(
                 model.checked_density,
-                Init(model.whole_init(init), chains),
+                Init(model.complete_init(init), chains),
                 kernel or DefaultKernel.for_sites(model, chains),
                 {
-                    "derived": model.with_sites(derived),
-                    "log_likelihood": model.seeing_sites(log_likelihood),
+                    "derived": model.with_deterministic(derived),
+                    "log_likelihood": model.given_deterministic(log_likelihood),
                 },
                 model.traced_constraints(),
             )
-            model.note_losses(problem.model)
+            problem.model.closure_losses.update(model.losses())
             return replace(problem, deterministic=model.deterministic)
 
-        return logdensity.as_it_is_now(from_sites)
+        return logdensity.with_current_sites(from_sites)
 
     def with_kernel(self, kernel: Kernel) -> "Problem":
         traced = TracedKernel.of(kernel, self.model) if kernel.runs_user_code else None
@@ -153,7 +153,7 @@ class Problem:
         calls = any(traced.graph.calls_host for traced in self._traces.values())
         return self.model.host_calls if calls else None
 
-    def with_sites(self, fields: dict[str, Any]) -> dict[str, Any]:
+    def with_deterministic(self, fields: dict[str, Any]) -> dict[str, Any]:
         """A ``Run``'s fields, with the deterministic sites among the draws."""
         if not self.deterministic or "draws" not in fields:
             return fields

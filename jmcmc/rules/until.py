@@ -52,7 +52,9 @@ class Until(Rule):
         output = Output(run.problem, shapes_of(records), extras=bool(run.problem.deterministic))
         # Copies, so that the test may change them.
         shown = jax.tree.map(lambda array: np.moveaxis(array, -1, 0).copy(), output.of(records))
-        passed = self.test(Draws(run.problem.with_sites(shown)["draws"], shown["stats"]["lp"]))
+        passed = self.test(
+            Draws(run.problem.with_deterministic(shown)["draws"], shown["stats"]["lp"])
+        )
         if np.shape(passed) or np.asarray(passed).dtype != bool:
             raise TypeError(
                 f"Until's test must return True or False; {self._name} returned {passed!r}. "

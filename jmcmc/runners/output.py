@@ -10,13 +10,13 @@ import numpy as np
 from jmcmc.model.arrays import PyTree, bytes_of, in_batches, shapes_of
 from jmcmc.problem.problem import Problem, Record
 from jmcmc.runners.placement import in_background
-from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.traced import Traced
 
 _WORKING_BYTES = 2**24
 _LARGEST_BATCH = 1024
 
-_programs: Recent[Future[Callable[..., PyTree]]] = Recent()
+_programs: LRUCache[Future[Callable[..., PyTree]]] = LRUCache()
 
 
 class AtEachDraw:

@@ -22,13 +22,13 @@ from jmcmc.runners.placement import Placement, chains_last, in_background
 from jmcmc.runners.stepper import Stepper
 from jmcmc.runners.steps import Span, advance
 from jmcmc.runners.vectorising import choose_vectorisation, compiler_options
-from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.cache import LRUCache
 
 # The size of the buffer that a call fills with records.
 _RECORD_VALUES = 2**17
 _ACCELERATOR_RECORD_VALUES = 2**24
 
-_programs: Recent["Program"] = Recent(64)
+_programs: LRUCache["Program"] = LRUCache(64)
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,13 @@ from jmcmc.model.arrays import Array, PyTree, is_traced, signature
 from jmcmc.runners.stepper import Stepper
 from jmcmc.runners.steps import Span, advance, advance_by_scan
 from jmcmc.streams import EPOCH_STEPS, as_seed, chain_keys, jitter_phase
-from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.settings import standard_promotion, users_promotion
 from jmcmc.tracing.traced import Graph, Traced, trace, trace_with
 
 KernelFunction = Callable[[PyTree, jax.Array], PyTree]
 
-_programs: Recent[Callable[..., tuple[PyTree, PyTree]]] = Recent()
+_programs: LRUCache[Callable[..., tuple[PyTree, PyTree]]] = LRUCache()
 
 
 def run_chain(
@@ -115,8 +115,8 @@ def _run(
 ) -> tuple[PyTree, list[Array | None]]:
     """The final states, and the kept values of each leaf: None for an array that stays as it is."""
     inputs = graph.jaxpr.invars[len(graph.reads) :]
-    pairs = zip(inputs, graph.jaxpr.outvars, strict=False)
-    stays = [given is returned and given.aval.size > 1 for given, returned in pairs]
+    leaves = zip(inputs, graph.jaxpr.outvars, jax.tree.leaves(states), strict=False)
+    stays = [given is returned and leaf.size > len(leaf) for given, returned, leaf in leaves]
 
     def record(state: PyTree) -> list[Array | None]:
         return [None if same else a for a, same in zip(jax.tree.leaves(state), stays, strict=True)]

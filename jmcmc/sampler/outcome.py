@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
         converged = state.converged and not any(finding.grave for finding in found)
         discarded = sampler.discarded.fields(sampler.discarded.count) if sampler.discarded else {}
         return Run(
-            **problem.with_sites(self.store.fields(self.draws)),
+            **problem.with_deterministic(self.store.fields(self.draws)),
             **self.facts(),
             converged=False if sampler.is_burning_in and request.under_rule else converged,
             complete=self.is_complete,

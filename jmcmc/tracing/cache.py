@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 Value = TypeVar("Value")
 
 
-class Recent(Generic[Value]):
+class LRUCache(Generic[Value]):
     """A cache of the few things last used, so that memory stays flat over many models."""
 
     def __init__(self, size: int = 32) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from jax.core import Atom
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jmcmc.tracing.jaxprs import equations, is_jaxpr, opened, raises_only, walk
+from jmcmc.tracing.jaxprs import is_jaxpr, opened, raises_only, walk
 
 # Derivatives are taken before a jaxpr is keyed, so their rules are never run again.
 _DERIVATIVE_RULES = {
@@ -52,11 +52,6 @@ def fingerprint(root: Jaxpr) -> Fingerprint:
         if id(jaxpr) not in known:
             known[id(jaxpr)] = _of_jaxpr(opened(jaxpr), known)
     return known[id(root)]
-
-
-def has_derivative_rules(jaxpr: Jaxpr) -> bool:
-    """Whether its derivative depends on more than its fingerprint does."""
-    return any(equation.primitive.name in _DERIVATIVE_RULES for equation in equations(jaxpr))
 
 
 def _of_jaxpr(jaxpr: Jaxpr, known: dict[int, Fingerprint]) -> Fingerprint:

@@ -16,12 +16,12 @@ import numpy as np
 from jax.extend.core import Jaxpr, Var
 
 from jmcmc.tracing import jaxprs
-from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.fingerprint import Fingerprint, fingerprint
 from jmcmc.tracing.freshness import fresh_jaxpr
 from jmcmc.tracing.settings import program_settings
 
-_batched: Recent[Callable[..., Any]] = Recent()
+_batched: LRUCache[Callable[..., Any]] = LRUCache()
 
 
 @dataclass(frozen=True, eq=False)

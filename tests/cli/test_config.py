@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import jmcmc
-from jmcmc.burnin.rule import Rule
 from jmcmc.cli.choices import exported, read_choice
 from jmcmc.cli.config import read_config
 from jmcmc.cli.problem import read_problem
 from jmcmc.cli.user_code import UserCode
 from jmcmc.comparison.strategy import Strategy
 from jmcmc.kernels.base import Kernel
+from jmcmc.rules.rule import Rule
 
 BANANA = '[model]\ntarget = "banana"\n'
 

@@ -143,7 +143,7 @@ def test_free_density_is_numpyros_potential():
 
 
 def test_init_is_constrained_and_may_be_partial():
-    fill = model().whole_init
+    fill = model().complete_init
     start = fill({"top": 8, "weights": [0.5, 0.3, 0.2]})
     assert (start["top"], start["inner"], start["rate"]) == (8, 4, 1)
     starts = fill(jmcmc.PerChain({"top": [2.0, 6.0], "inner": [0.5, 5.0]}))

@@ -66,7 +66,7 @@ def test_an_edit_before_the_first_run_is_left_out_with_a_warning():
 
 def as_a_run_sees_it(model):
     """A run traces the checked density, and reads the sites again if that fails."""
-    return model.as_it_is_now(lambda now: trace(now.checked_density, now.shapes) and now)
+    return model.with_current_sites(lambda now: trace(now.checked_density, now.shapes) and now)
 
 
 def value(function, position):

@@ -16,7 +16,7 @@ from jax import lax
 
 import jmcmc
 from jmcmc.tracing import freshness
-from jmcmc.tracing.cache import Recent
+from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.traced import trace
 from tests.checks import assert_mean, compiling_nothing
 
@@ -353,7 +353,7 @@ def test_jax_is_made_to_forget_arrays_that_it_holds_for_a_loop(monkeypatch):
 
 
 def test_the_cache_forgets_what_was_used_least_recently():
-    cache, made = Recent(2), []
+    cache, made = LRUCache(2), []
     for key in "abacab":
         cache.get(key, functools.partial(made.append, key))
     assert made == list("abcb")

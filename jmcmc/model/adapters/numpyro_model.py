@@ -15,7 +15,6 @@ from jmcmc.model.arrays import Array, PyTree, as_arrays, default_float, is_float
 from jmcmc.model.constraints import Constraint, Shape
 from jmcmc.model.joint_transform import JointConstraint, JointTransform, Values
 from jmcmc.model.losses import Loss
-from jmcmc.model.model import Model
 from jmcmc.model.starts import PerChain, draws_starts
 from jmcmc.tracing.errors import explained
 from jmcmc.tracing.traced import trace
@@ -85,7 +84,7 @@ class NumPyroModel:
         return self._numpyro.pointwise(self._users_program(), position)
 
     def checked_density(self, position: Values) -> Array:
-        """``logdensity``, for ``as_it_is_now``: it raises if the sites are no longer as read."""
+        """``logdensity``, but it raises if the sites are no longer as they were read."""
         return self._numpyro.log_joint(self._users_program(), position, self._reading)
 
     def current(self) -> "NumPyroModel":
@@ -93,7 +92,7 @@ class NumPyroModel:
         self._read()
         return self
 
-    def as_it_is_now(self, use: Callable[["NumPyroModel"], Result]) -> Result:
+    def with_current_sites(self, use: Callable[["NumPyroModel"], Result]) -> Result:
         """Call ``use``, which traces ``checked_density``; and again if the sites have changed.
 
         They seldom do, so this spares the trace that reading them first would take.
@@ -117,14 +116,14 @@ class NumPyroModel:
         joint = self._joint.traced()
         return self.constraints | {name: JointConstraint(joint, name) for name in joint.free_shapes}
 
-    def note_losses(self, model: Model) -> None:
-        """Add an edit that the run left out to the losses that ``Model.of`` has found."""
-        if self._arguments.missed_an_edit:
-            model.closure_losses["the arguments"] = Loss(
-                "An argument of the NumPyro model was edited between from_numpyro and its first "
-                "run. These draws are for the values that from_numpyro was given. Call it again to "
-                "use the new ones, or pass it a copy to keep the old."
-            )
+    def losses(self) -> dict[str, Loss]:
+        """An edit of the arguments that a run leaves out, if there was one."""
+        message = (
+            "An argument of the NumPyro model was edited between from_numpyro and its first "
+            "run. These draws are for the values that from_numpyro was given. Call it again to "
+            "use the new ones, or pass it a copy to keep the old."
+        )
+        return {"the arguments": Loss(message)} if self._arguments.missed_an_edit else {}
 
     def _users_program(self) -> Callable[[], Any]:
         args, kwargs = self._arguments.copied
@@ -159,9 +158,9 @@ class NumPyroModel:
     @property
     def start(self) -> Values:
         """The position whose free values are all 0."""
-        return self.whole_init(None)
+        return self.complete_init(None)
 
-    def whole_init(self, init: Any) -> Any:
+    def complete_init(self, init: Any) -> Any:
         """Any form of ``init``, with the sites that it leaves out filled in."""
         if isinstance(init, PerChain):
             given = self._given(init.positions)
@@ -204,13 +203,13 @@ class NumPyroModel:
                 position, fewest = trial, left
         return {name: position[name] for name in listed}
 
-    def seeing_sites(self, function: Any) -> Any:
+    def given_deterministic(self, function: Any) -> Any:
         """A user's function of the position, given the deterministic sites too."""
         if not self.deterministic or not callable(function):
             return function
         return lambda position: function(position | self._deterministic_values(position))
 
-    def with_sites(self, derived: Any) -> Any:
+    def with_deterministic(self, derived: Any) -> Any:
         """A ``derived`` function that returns the deterministic sites too."""
         if not self.deterministic or not (derived is None or callable(derived)):
             return derived
