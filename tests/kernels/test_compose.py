@@ -20,7 +20,6 @@ from jmcmc import (
     RandomWalk,
     Transition,
 )
-from jmcmc.model.layout import Layout
 from tests.kernels.steps import constant_noise, one_step, quick, traced_step
 
 START = {"a": 0.0, "b": 0.0, "c": 0.0}
@@ -61,10 +60,9 @@ def test_the_density_is_evaluated_when_needed_and_no_more_often(kernel, densitie
 
     state = jax.eval_shape(kernel.bind(normal).init, START)
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
-    tuning = kernel.initial_tuning(Layout.of(state.position))
     bound = kernel.bind(counted)
     step = lambda state: bound.transition(state, constant_noise(bound, state))
-    after, counts = jax.device_get(quick(step)(state._replace(tuning=tuning)))
+    after, counts = jax.device_get(quick(step)(state))
     jax.effects_barrier()
     assert (len(calls), counts.density_evals, counts.gradient_evals) == (
         *2 * [densities],

@@ -130,9 +130,7 @@ def test_a_checkpoint_deleted_and_written_again(tmp_path, monkeypatch, loaded_by
 def test_a_checkpoint_with_a_malformed_format_is_refused(tmp_path, version):
     sample(WALK, checkpoint=tmp_path)
     (state,) = tmp_path.glob("*/state-*.npz")
-    with state.open("rb") as file:
-        parts = codec.read(file)
     with state.open("wb") as file:
-        codec.write(file, codec.pack(parts | {"format": version}))
+        codec.write(file, codec.pack({"format": version}))
     with pytest.raises(ValueError, match="damaged.*its format is"):
         jmcmc.open_draws(tmp_path)

@@ -10,13 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 from jax.experimental import io_callback
-from tests.runners.test_lanes import CHAINS, MATRIX, arguments, assert_equals_vmap
 
 from jmcmc.kernels.noise import noise_shapes
 from jmcmc.problem.problem import Problem
 from jmcmc.runners.chain_last import can_replay, over_chains
 from tests.kernels.battery import KERNELS
 from tests.runners.blocks import parameters_of
+from tests.runners.test_chain_last import CHAINS, MATRIX, arguments, assert_equals_vmap
 
 
 @jax.custom_jvp

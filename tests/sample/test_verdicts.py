@@ -35,7 +35,7 @@ def test_a_few_divergences_in_a_funnels_neck_overturn_the_verdict(logdensity, en
     for run in runs:
         assert run.converged is False
         assert any(f"gather at the {end} end of tau" in warning for warning in run.warnings)
-    # In these the clustered_tail is all that speaks against the run.
+    # In these the cluster is all that speaks against the run.
     assert any(len(run.warnings) == 1 and run.stats["diverging"].mean() < 0.002 for run in runs)
 
 

@@ -77,8 +77,8 @@ def test_a_second_ctrl_c_raises():
 def test_ctrl_c_does_not_wait_for_the_compiler(name, monkeypatch):
     whole, program_for, pending, compiled = sample(WALK), batch.program_for, Future(), []
 
-    def never_compiled(*arguments):
-        program = program_for(*arguments)
+    def never_compiled(*arguments, **options):
+        program = program_for(*arguments, **options)
         compiled.append(getattr(program, name).result())
         return replace(program, **{name: pending})
 
@@ -95,8 +95,8 @@ def test_ctrl_c_does_not_wait_for_the_compiler(name, monkeypatch):
 def test_ctrl_c_does_not_wait_for_a_slow_step(monkeypatch):
     whole, program_for, released, calls = sample(WALK), batch.program_for, threading.Event(), []
 
-    def hanging(*arguments):
-        program, future = program_for(*arguments), Future()
+    def hanging(*arguments, **options):
+        program, future = program_for(*arguments, **options), Future()
 
         def chunk(*arrays):
             calls.append(arrays)
