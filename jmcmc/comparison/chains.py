@@ -69,7 +69,7 @@ class ManyChains(Strategy):
         draws = (budget - judging) // chains - burn_in
         if draws.min() < 1:
             needed = (chains * (burn_in + 1) + judging).max()
-            too_small(budget, needed, f"burn-in, with {judging.max():,} in its rule's looks")
+            too_small(budget, needed, f"burn-in, with {judging.max():,} for its rule's own chains")
 
         # The draws at each share of the budget, and at the ends of batches.
         marks = (np.ceil(SHARES * steps).astype(int) - burn_in.min()).clip(0, draws.max())

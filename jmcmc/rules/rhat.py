@@ -45,7 +45,7 @@ class NestedRhat(Rule):
 
     Args:
         superchains: The number of groups, each with a random start of its own.
-        alpha: The chance that converged chains fail a look, shared among all the scalars.
+        alpha: The chance that converged chains fail a check, shared among all the scalars.
     """
 
     superchains: int = 16

@@ -116,7 +116,7 @@ def advance(
     def next_tile(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
         done, carry = loop
         taken = done.astype(jnp.uint32)
-        # The shift gives 0. It stops XLA from hoisting, and compiling apart, ten seed of the key
+        # The shift gives 0. It stops XLA from hoisting, and compiling apart, ten words of the key
         # schedule.
         noise = make_tile(stepper.noise, keys ^ (taken >> 31), span.first + taken, tile, span.phase)
         length = jnp.minimum(tile, span.steps - done)

@@ -319,7 +319,7 @@ class Sampler:
         return None if sources is None else np.asarray(sources)
 
     def _sample(self) -> None:
-        """All replicates that want more draws take them in step."""
+        """All replicates that want more draws take them together."""
         kept, monitor, thin = self.kept, self.monitor and self.monitor.draft(), self.thin
         active = np.flatnonzero(self.wanted > kept.count)
         if not np.array_equal(active, self.cohort.replicates):

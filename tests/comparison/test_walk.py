@@ -1,6 +1,6 @@
 """A random walk with sd 0.5 on N(0, 1), from 10. Exact values are from its matrix on a grid.
 
-All tests use one density and as few numbers of lanes as they can, and so share their programs.
+All tests use one density and as few numbers of chains as they can, and so share their programs.
 """
 
 import io
@@ -128,7 +128,7 @@ def test_coupled_intervals_cover():
     assert abs(row.coverage - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 1000)
 
 
-def test_rules_and_their_looks_are_paid_from_the_budget():
+def test_rules_and_their_own_chains_are_paid_from_the_budget():
     strategies = {
         "half": ManyChains(512, DiscardHalf()),
         "bound": ManyChains(512, Coupling(tolerance=0.05, pairs=2048, lag=100)),
@@ -141,7 +141,7 @@ def test_rules_and_their_looks_are_paid_from_the_budget():
     assert 80 <= table.burn_in["bound"] <= 100
     assert table.sequential_steps["bound"] < 2000 - 2048 * 100 / 512
     assert table.sequential_steps["pilot"] == 2 * table.burn_in["pilot"] + 1
-    with pytest.raises(ValueError, match="'bound' cannot run.*needs at least.*rule's looks"):
+    with pytest.raises(ValueError, match="'bound' cannot run.*needs at least.*rule's own chains"):
         compare({"bound": strategies["bound"]}, replicates=4)
 
 
