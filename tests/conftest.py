@@ -27,6 +27,13 @@ settings.register_profile(
 settings.load_profile("jmcmc")
 
 
+def pytest_configure(config):
+    """Workers, and later runs, share compiled programs. ``--cache-clear`` starts afresh."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 @pytest.fixture
 def x64():
     """Run a test in float64."""

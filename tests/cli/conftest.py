@@ -28,6 +28,7 @@ def isolated(tmp_path, monkeypatch, cache_folder):
     for name in SETTINGS:
         monkeypatch.delenv(name.upper(), raising=False)
     before = {name: jax.config.values[name] for name in SETTINGS}
+    compilation_cache.reset_cache()
     yield
     for name, value in before.items():
         jax.config.update(name, value)

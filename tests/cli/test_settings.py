@@ -14,6 +14,7 @@ def test_precision(monkeypatch):
 
 def test_even_a_quick_compilation_is_cached(tmp_path, monkeypatch):
     monkeypatch.setattr("platformdirs.user_cache_dir", lambda name: str(tmp_path / name))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1)  # as in a new process
     use_compile_cache()
     jax.jit(lambda x: x + 1.25)(1.0)
     assert list((tmp_path / "jmcmc").glob("jit*"))

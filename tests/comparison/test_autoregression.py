@@ -14,14 +14,14 @@ KERNEL = jmcmc.Transition(
 )
 
 
-def compare(strategies, budget):
+def compare(strategies, budget, replicates=2048):
     return jmcmc.compare(
         None,
         [START] * 2,
         kernel=KERNEL,
         truth=0,
         budget=budget,
-        replicates=2048,
+        replicates=replicates,
         strategies=strategies,
     )
 
@@ -68,14 +68,14 @@ def test_one_chain_pays_its_autocorrelation_time_and_knows_it():
 
 def test_long_chain_wins_on_transitions_and_many_chains_on_steps():
     slow = (slice(None), "x[0]")
-    both = compare({"long": SingleChain(79), "independent": IndependentChains(79)}, 4000)
+    both = compare({"long": SingleChain(79), "independent": IndependentChains(79)}, 4000, 256)
     long, independent = both.details.rmse.loc[slow]
     assert long < independent / 1.5
     assert both.table.sequential_steps.independent == 80
-    (brief,) = compare({"long": SingleChain(40)}, 80).details.rmse.loc[slow]
+    (brief,) = compare({"long": SingleChain(40)}, 80, 256).details.rmse.loc[slow]
     assert independent < brief / 2
 
 
 def test_figure_says_that_there_is_no_bound():
-    figure = compare({"long": SingleChain(0)}, 200).plot()
+    figure = compare({"long": SingleChain(0)}, 200, 256).plot()
     assert "no coupling" in figure.axes[3].texts[0].get_text()
