@@ -55,6 +55,7 @@ def sandbox(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @each([page for page in PAGES if blocks(page, "python")])
 def test_python_blocks_run(page, sandbox, monkeypatch):
     script = ModuleType("manual")

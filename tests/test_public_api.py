@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from docs import make_api
 
 PINNED = Path(__file__).with_name("public_api.txt")
@@ -15,6 +17,7 @@ def test_names_and_signatures_are_as_pinned():
     assert sorted(actual - pinned) == [], f"If these are to stay, add them to {PINNED.name}."
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_or_slow_package_and_changes_no_setting():
     script = """
 import os, sys, jax

@@ -153,6 +153,7 @@ def test_an_error_that_undoes_itself_fails():
         check(lambda x, key: 1 - x, NORMAL, steps=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1.0])
 def test_rarely_leaving_the_support_fails(value):
     with pytest.raises(AssertionError, match="left the support"):

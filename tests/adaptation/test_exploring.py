@@ -11,6 +11,8 @@ from jmcmc.adaptation.walks import optimal_acceptance
 from jmcmc.sampler.tuner import Tuner
 from tests.checks import assert_mean
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(1, 9, 9)
 SIZES = 1 / (1 + 9 * np.exp(-0.8 * TIMES))
 SEEN = []

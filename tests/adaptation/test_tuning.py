@@ -11,6 +11,7 @@ from jmcmc.burnin import Auto
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning"),
     pytest.mark.usefixtures("x64"),
+    pytest.mark.slow,
 ]
 
 KERNELS = [jmcmc.RandomWalk(), jmcmc.HMC()]

@@ -57,6 +57,7 @@ def test_every_case_is_stored():
         assert sorted(stored) == sorted(names)
 
 
+@pytest.mark.slow
 def test_a_black_box_that_was_given_rounded_data_goes_on_with_it(tmp_path):
     with tarfile.open(STORED / "format-1" / "rounded.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
@@ -69,6 +70,7 @@ def test_a_black_box_that_was_given_rounded_data_goes_on_with_it(tmp_path):
         sample(cases.ROUNDED, data=cases.ROUNDED["data"] + 1, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_stored_draws_open_whole(case, tmp_path):
     if case == "summary":
         with pytest.raises(ValueError, match="holds no draws"):

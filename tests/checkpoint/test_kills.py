@@ -14,7 +14,10 @@ from jmcmc.checkpoint.folder import Folder
 from tests.checkpoint.victim import ARGUMENTS
 from tests.sampler.runs import assert_same, child, finish, sample
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+pytestmark = [
+    pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals"),
+    pytest.mark.slow,
+]
 
 CONFIG = """
 [model]

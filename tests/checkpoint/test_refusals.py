@@ -35,6 +35,7 @@ def walk(stored, tmp_path):
     return shutil.copytree(stored / "walk", tmp_path / "walk")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes", "named"),
     [
@@ -64,6 +65,7 @@ def test_an_equal_function_is_accepted(walk):
     assert_same(run, sample(WALK))
 
 
+@pytest.mark.slow
 def test_every_function_of_the_user_is_probed():
     """Without compiling a sampler for each of them."""
 
@@ -94,6 +96,7 @@ def test_every_function_of_the_user_is_probed():
     ]
 
 
+@pytest.mark.slow
 def test_a_density_that_differs_only_where_the_chains_have_gone(tmp_path):
     far = {"height": 0.0}
     density = jmcmc.black_box(
@@ -106,6 +109,7 @@ def test_a_density_that_differs_only_where_the_chains_have_gone(tmp_path):
         sample(arguments, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_starts_that_a_function_draws(tmp_path):
     draw = lambda scale: lambda key: scale * jax.random.normal(key, (2,))
     sample(WALK, init=draw(1.0), checkpoint=tmp_path / "keyed")

@@ -23,6 +23,7 @@ def stage(sampler):
     return "look" if sampler.schedules[0].state.end is None else "fixed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "stages"),
     [

@@ -86,6 +86,7 @@ def test_ctrl_c_returns_what_is_finished():
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
 def test_a_users_rule_ends_each_replicate_for_itself():
     lowest = []
 

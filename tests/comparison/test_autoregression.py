@@ -7,6 +7,8 @@ import pytest
 import jmcmc
 from jmcmc import IndependentChains, ManyChains, SingleChain
 
+pytestmark = pytest.mark.slow
+
 RHOS = np.float32([0.9, -0.5])
 START = 5.0
 KERNEL = jmcmc.Transition(

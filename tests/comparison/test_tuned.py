@@ -7,6 +7,8 @@ import pytest
 import jmcmc
 from jmcmc.burnin import Coupling
 
+pytestmark = pytest.mark.slow
+
 CONSTRAINTS = {"rate": jmcmc.positive}
 START = {"rate": 20.0}
 

@@ -14,6 +14,8 @@ import jmcmc
 from jmcmc import CoupledChains, IndependentChains, ManyChains, SingleChain
 from jmcmc.burnin import Coupling, DiscardHalf, NestedRhat
 
+pytestmark = pytest.mark.slow
+
 WALK = jmcmc.RandomWalk(scale=0.5)
 DISTANCES = {30: 0.914, 50: 0.488, 60: 0.277, 80: 0.0645, 100: 0.0124}
 MEANS = {30: 4.452, 60: 0.855}

@@ -15,6 +15,8 @@ from jmcmc.kernels.noise import noise_from_key
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
+pytestmark = pytest.mark.slow
+
 PAIRS = 20_000
 LEVEL = 1e-4
 COVARIANCE = np.array([[1.0, 0.6], [0.6, 2.0]])

@@ -63,6 +63,7 @@ def test_batch_means_show_a_drift(batches):
     assert 1024 < draws.var() / error**2 <= ess(draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimate", [ess, of_moments])
 @pytest.mark.parametrize("rho", [-0.3, 0.0, 0.95])
 @pytest.mark.parametrize("length", [2, 12, 65])

@@ -30,6 +30,7 @@ def test_long_chains_equal_arviz(rho, shape):
     np.testing.assert_allclose(ess(draws), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.5, 0.0, 0.9])
 def test_one_long_chain_has_the_exact_time(rho):
     times = 100_000 / ess(ar1(rho, 1, 100_000, 16))

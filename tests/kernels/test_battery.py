@@ -12,7 +12,7 @@ from jmcmc.kernels.base import Kernel
 from tests.kernels.battery import CHAINS, KERNELS, LEARNERS, Trial, copies, last
 from tests.kernels.models import WALL
 
-pytestmark = pytest.mark.filterwarnings("error::jmcmc.errors.SamplingWarning")
+pytestmark = [pytest.mark.filterwarnings("error::jmcmc.errors.SamplingWarning"), pytest.mark.slow]
 
 
 def columns(positions):

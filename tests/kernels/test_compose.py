@@ -30,6 +30,7 @@ def normal(position):
     return -0.5 * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(position))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "densities", "gradients"),
     [

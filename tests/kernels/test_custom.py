@@ -44,6 +44,7 @@ GUIDED = {"logdensity": gamma, "init": 9, "kernel": guided_walk(np.array([4.0]))
 GUIDED["constraints"] = jmcmc.positive
 
 
+@pytest.mark.slow
 def test_a_state_of_its_own_lasts_from_step_to_step():
     run = jmcmc.sample(**GUIDED)
     assert run.converged

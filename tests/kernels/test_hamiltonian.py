@@ -120,6 +120,7 @@ def steppers():
     return {"HMC": stepper(lambda size: HMC(size, 3)), "NUTS": stepper(lambda size: NUTS(size, 6))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["HMC", "NUTS"])
 @pytest.mark.parametrize(
     ("step_size", "momentum", "beyond", "diverging", "invalid"),

@@ -64,6 +64,7 @@ COVARIANCE = np.array([[4.0, 1.0, 0.0], [1.0, 2.0, 0.5], [0.0, 0.5, 1.0]])
 WHITE = np.array([0.5, -1.0, 0.25])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "increment"),
     [
@@ -100,6 +101,7 @@ def test_a_walk_moves_in_the_free_space_and_a_rejection_repeats_the_state_exactl
     assert_array_equal(stayed[:2], before[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "invalid"),
     [

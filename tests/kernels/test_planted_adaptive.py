@@ -8,6 +8,8 @@ from jmcmc import AM, RAM, Cycle, RandomWalk
 from tests.kernels import test_battery
 from tests.kernels.battery import Trial
 
+pytestmark = pytest.mark.slow
+
 
 class WrongSignRAM(RAM):
     def _learn(self, state, white, count):

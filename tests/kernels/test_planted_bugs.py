@@ -8,6 +8,8 @@ from jmcmc.kernels.hastings import MetropolisHastings
 from jmcmc.model.layout import Layout
 from tests.kernels.battery import Trial
 
+pytestmark = pytest.mark.slow
+
 correction, advance_within = MetropolisHastings.log_correction, Kernel.advance_within
 
 

@@ -13,7 +13,7 @@ from jmcmc.kernels.settings import pytree_of
 from jmcmc.model.arrays import select
 from tests.kernels.battery import KERNELS, Trial
 
-pytestmark = pytest.mark.filterwarnings("error::jmcmc.errors.SamplingWarning")
+pytestmark = [pytest.mark.filterwarnings("error::jmcmc.errors.SamplingWarning"), pytest.mark.slow]
 
 BUGS = [
     "always forwards",

@@ -9,7 +9,7 @@ import jmcmc
 from jmcmc import AM, RAM, RandomWalk, targets
 from tests.kernels import models
 
-pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.errors.SamplingWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::jmcmc.errors.SamplingWarning"), pytest.mark.slow]
 
 COVARIANCE = np.array([[100.0, 0.9], [0.9, 0.01]])
 

@@ -150,6 +150,7 @@ def test_compare_names_lost_digits_too():
     assert result.warnings[0].startswith("float32 cannot hold data")
 
 
+@pytest.mark.slow
 @given(st.floats(-30, 30), st.floats(-9, 3), st.integers(5, 5000))
 def test_the_warning_follows_the_ratio_of_spread_to_size(log_size, log_ratio, count):
     values = 10**log_size * (1 + 10**log_ratio * np.random.default_rng(0).normal(size=count))
@@ -175,6 +176,7 @@ class Survey:
     days: np.ndarray
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "read", "mean"),
     [

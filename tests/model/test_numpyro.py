@@ -231,6 +231,7 @@ OWN_BLOCK = jmcmc.Gibbs(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

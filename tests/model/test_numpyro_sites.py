@@ -194,6 +194,7 @@ def by_method(y):
         numpyro.sample("y", dist.Normal(mean).mask(~np.isnan(y)), obs=np.nan_to_num(y)[None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [by_handler, by_method])
 def test_masked_observations_are_left_out_of_the_log_likelihood(masked):
     model = jmcmc.from_numpyro(masked, Y)

@@ -46,6 +46,7 @@ def test_axes_are_right_and_nothing_warns(shape, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_arviz_can_summarise_plot_and_cross_validate():
     run = example(draws=200)
     data = run.to_arviz()

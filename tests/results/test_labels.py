@@ -58,6 +58,7 @@ def saved(tmp_path_factory):
     return run.to_arviz(coords, dims), az.from_netcdf(path), jmcmc.open_draws(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_labels_read_back(saved, case):
     exported, by_arviz, opened = (data.posterior for data in saved)

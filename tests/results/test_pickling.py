@@ -8,6 +8,7 @@ import shutil
 import sys
 
 import jax
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal, assert_equal
@@ -83,7 +84,7 @@ def test_mapped_draws_outlive_their_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_joblib_keeps_a_deterministic_site_one_array(tmp_path):
-    joblib, run = pytest.importorskip("joblib"), numpyro_run()
+    run = numpyro_run()
     joblib.dump(run, tmp_path / "run")
     assert joblib.load(tmp_path / "run").summary().equals(run.summary())
 

@@ -28,6 +28,7 @@ def saved(path, seed, size):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [SMALL, LARGE])
 def test_each_opening_keeps_its_own_run(tmp_path, size):
     path, runs, opened = tmp_path / "run.nc", [], []

@@ -13,7 +13,7 @@ import jmcmc
 from jmcmc import burnin
 from jmcmc.rules.window import Window
 
-pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning"), pytest.mark.slow]
 
 JUDGES = [burnin.Auto, burnin.Geweke, burnin.MSER, burnin.MaxESS, burnin.Rhat, burnin.NestedRhat]
 

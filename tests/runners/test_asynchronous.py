@@ -3,6 +3,7 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,6 +17,8 @@ from jmcmc.runners.stepper import Stepper
 from jmcmc.runners.steps import Span, advance
 from jmcmc.streams import as_seed, chain_keys
 from tests.runners.blocks import parameters_of, started
+
+pytestmark = pytest.mark.slow
 
 LONGEST = 2 * ASYNCHRONOUS_TILE_STEPS + 10
 

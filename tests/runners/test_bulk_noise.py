@@ -62,6 +62,7 @@ def as_uniforms(noise):
     return np.concatenate([*parts, noise["key"] / 2**32], 1, dtype=float)
 
 
+@pytest.mark.slow
 def test_noise_has_the_shapes_and_types_asked_for(noise):
     request = request_of(noise["a"].dtype)
     for name, axis in chain_axes(request).items():
@@ -97,6 +98,7 @@ def test_jitter_covers_the_interval_more_evenly_than_chance(noise):
     assert np.diff([0, *np.sort(noise["jitter"]), 1]).max() < 2 / STEPS
 
 
+@pytest.mark.slow
 def test_noise_depends_on_the_chain_and_the_step_alone(noise):
     # Three chains are laid out otherwise than many, and their tile starts elsewhere.
     few = draw(noise["a"].dtype, range(100, 103), 50, 7)

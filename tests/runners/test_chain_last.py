@@ -111,6 +111,7 @@ def assert_equals_vmap(function, chains, **options):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

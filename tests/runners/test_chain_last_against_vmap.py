@@ -18,6 +18,8 @@ from tests.kernels.battery import KERNELS
 from tests.runners.blocks import parameters_of
 from tests.runners.test_chain_last import CHAINS, MATRIX, arguments, assert_equals_vmap
 
+pytestmark = pytest.mark.slow
+
 
 @jax.custom_jvp
 def steep(x):

@@ -20,6 +20,7 @@ def autoregression(x, key):
     return 0.5 * x + jax.random.normal(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("burn_in", "thin"), [(0, 1), (700, 3)])
 def test_draw_s_follows_burn_in_plus_s_times_thin_steps(burn_in, thin):
     final, kept = run_chain(count, 0, KEY, draws=4, burn_in=burn_in, thin=thin)
@@ -34,6 +35,7 @@ def test_chains_lead_and_draws_follow_in_any_pytree():
     np.testing.assert_array_equal(final["b"][0], [4, 4, 4])
 
 
+@pytest.mark.slow
 def test_a_users_kernel_has_its_exact_law_and_one_chain_is_the_first_of_many():
     _, many = run_chains(autoregression, np.zeros(4096), KEY, draws=2, burn_in=1)
     for values, variance in [(many[:, 0], 1.25), (many[:, 1] - 0.5 * many[:, 0], 1)]:
@@ -43,6 +45,7 @@ def test_a_users_kernel_has_its_exact_law_and_one_chain_is_the_first_of_many():
     np.testing.assert_allclose(one[1:], many[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bound_kernel_runs_under_the_users_jit_and_vmap():
     def run(scale, key):
         kernel = RandomWalk(scale).bind(lambda x: -(x**2) / 2)
@@ -70,6 +73,7 @@ def test_a_second_call_compiles_nothing_and_follows_what_the_kernel_reads():
     assert final == 55
 
 
+@pytest.mark.slow
 def test_the_length_of_a_trajectory_varies_with_the_key():
     """So short calls, repeated, mix: one length alone could bring chains back to their starts."""
     kernel = jmcmc.HMC(0.1, trajectory_length=2.0).bind(lambda x: -(x**2) / 2)
@@ -83,6 +87,7 @@ def test_the_length_of_a_trajectory_varies_with_the_key():
     assert len(np.unique(lengths)) > 20
 
 
+@pytest.mark.slow
 def test_the_lengths_that_sample_takes_vary_with_the_seed():
     kernel = jmcmc.HMC(0.1, trajectory_length=2.0, metric=1.0)
     arguments = {"kernel": kernel, "chains": 2, "draws": 1, "burn_in": 0}
@@ -90,6 +95,7 @@ def test_the_lengths_that_sample_takes_vary_with_the_seed():
     assert len({int(run.stats["n_steps"][0, 0]) for run in runs}) > 6
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_autoregression_is_exact():
     """The draws are linear in the start, and their slope in the coefficient follows from them."""
 
@@ -129,6 +135,7 @@ def test_gradients_through_bound_kernels_match_differences(make, x64):
     np.testing.assert_allclose(value_and_slope(inputs)[1], differences, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_metric_is_not_stacked_and_a_kept_state_goes_on():
     kernel = jmcmc.MALA(0.5, metric=np.eye(30) + 0.1).bind(lambda x: -jnp.sum(x**2) / 2)
     final, kept = run_chain(kernel, kernel.init(np.zeros(30)), KEY, draws=100)

@@ -40,6 +40,7 @@ def compiled(chains, tile, over):
         return run.lower(KEYS[0, :chains], KEYS[:, :chains], span).compile()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chains", "tile", "over"),
     [(1, 7, "chains"), (3, 512, "data"), (20, 7, "chains"), (3, 7, "one_by_one")],

@@ -47,6 +47,7 @@ def test_the_density_is_evaluated_once_for_each_start_and_proposal():
     assert cost.gradient_evals == 0
 
 
+@pytest.mark.slow
 def test_sample_gives_the_draws_of_the_pure_runner():
     kernel = WALK.bind(normal)
     states = jax.vmap(kernel.init)(jnp.zeros((64, 2)))
@@ -132,6 +133,7 @@ def test_new_seeds_starts_and_data_compile_nothing():
             assert abs(rate.mean() - shape) < 4.5 * np.sqrt(shape / 2048)
 
 
+@pytest.mark.slow
 def test_a_rebound_closure_variable_is_not_served_from_the_old_program():
     def shifted(x):
         return normal(x - centre)
@@ -159,6 +161,7 @@ def test_one_truthful_bar_and_none_in_a_log(capsys):
     assert "50/50" in shown.split("\r")[-1]
 
 
+@pytest.mark.slow
 def test_a_run_imports_no_heavy_library_and_changes_no_setting():
     script = """
 import sys, warnings, jax, numpy

@@ -7,7 +7,7 @@ import pytest
 import jmcmc
 from benchmarks import posteriors
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
 
 def fit(posterior, **options):

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 import jmcmc
 from jmcmc.diagnostics.divergences import Tail, clustered_tail
 
-pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning"), pytest.mark.slow]
 
 EFFECT = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERROR = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])

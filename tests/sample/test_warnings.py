@@ -26,6 +26,7 @@ def edged(x, data):
     return jnp.where(x < 0, data[0], data[1] - x**2 / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("below", "warnings"), [(np.nan, 1), (np.inf, 1), (-np.inf, 0)])
 def test_nan_and_infinite_densities_are_rejected_and_counted(below, warnings):
     kernel = jmcmc.RandomWalk(1.4)
@@ -47,6 +48,7 @@ def spiked(x):
     return jnp.where(x == 5, 100.0, -(x**2) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [1, 250])
 def test_a_stuck_chain_is_named(draws):
     starts = np.where(np.arange(1000) == 617, 5.0, 0.0)
@@ -77,6 +79,7 @@ def two_modes(x):
     return jnp.logaddexp(-((x - 10) ** 2) / 2, -((x + 10) ** 2) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [2, 128])
 def test_separate_modes_are_noticed_after_a_fixed_burn_in(chains):
     starts = jmcmc.PerChain(np.resize([-10.0, 10.0], chains))
@@ -84,6 +87,7 @@ def test_separate_modes_are_noticed_after_a_fixed_burn_in(chains):
     assert any("separate modes" in warning for warning in run.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chains", "draws"), [(1000, 1), (1000, 3), (1000, 250), (2, 2000)])
 def test_sound_runs_raise_no_alarm(chains, draws):
     for seed in range(20):
@@ -91,6 +95,7 @@ def test_sound_runs_raise_no_alarm(chains, draws):
         assert run.warnings == []
 
 
+@pytest.mark.slow
 def test_a_centred_funnel_warns_of_divergences():
     funnel = jmcmc.targets.funnel(4)
     rule = jmcmc.burnin.Auto(max_steps=200)

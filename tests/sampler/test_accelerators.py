@@ -16,6 +16,8 @@ from tests.kernels.battery import KERNELS
 from tests.runners.blocks import parameters_of, point_shapes, started
 from tests.sampler.runs import WALK, normal, sample
 
+pytestmark = pytest.mark.slow
+
 CHAINS = 8
 
 

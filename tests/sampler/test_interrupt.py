@@ -41,6 +41,7 @@ def test_ctrl_c_returns_the_finished_draws():
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpointed", [False, True])
 @pytest.mark.parametrize("changes", [{"save_burn_in": True, "thin": 2}, {"keep": "summary"}])
 @pytest.mark.parametrize(
@@ -146,6 +147,7 @@ def raise_interrupt():
     raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_an_interrupt_inside_a_black_box(tmp_path):
     density = Density()
     arguments = WALK | {"logdensity": density.logdensity, "init": 0.0, "chains": 4, "draws": 100}

@@ -46,24 +46,28 @@ def constant():
     return most - kept(run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"burn_in": 20_000}, {"thin": 100}])
 def test_discarded_steps_take_no_memory(changes, constant):
     run, most = peak(WIDE, draws=64, **changes)
     assert most < kept(run) + constant + 2 * MB
 
 
+@pytest.mark.slow
 def test_the_peak_is_the_draws_and_a_constant(constant):
     run, most = peak(WIDE, draws=8192)
     assert kept(run) == 256 * MB
     assert most < kept(run) + constant + 2 * MB
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"keep": "summary"}, {"checkpoint": True}])
 def test_summaries_and_checkpoints_keep_no_draws_in_memory(changes, tmp_path):
     changes = {"checkpoint": tmp_path} if "checkpoint" in changes else changes
     assert peak(WIDE, draws=4096, **changes)[1] < 48 * MB
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_the_peak_of_a_process_that_seeks_an_ess_or_runs_a_million_chains(tmp_path):
     """Growing hands the old arrays back as it goes, and a long ESS comes from batch means."""
@@ -95,6 +99,7 @@ def test_a_drift_that_the_chains_share_lowers_the_ess_that_is_sought(slab, monke
     )
 
 
+@pytest.mark.slow
 def test_a_large_log_likelihood_is_made_in_pieces():
     observed = np.linspace(0, 1, 40_000, dtype=np.float32)
     run, most = peak(WIDE, draws=1, log_likelihood=lambda x: -((observed - x[0]) ** 2))
@@ -160,6 +165,7 @@ def test_the_limit_of_a_container_counts(line, folder, limit, usage, stat, tmp_p
         sample(WALK, draws=10**6)
 
 
+@pytest.mark.slow
 def test_a_summary_is_that_of_the_draws(monkeypatch):
     monkeypatch.setattr(store, "_STAGED_VALUES", 34 * 5 * 64)
     table, moments = (sample(TUNED, draws=300, keep=k).summary() for k in ("draws", "summary"))

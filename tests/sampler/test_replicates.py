@@ -71,6 +71,7 @@ def test_each_has_its_own_data_tuning_and_burn_in(kernel, chains, monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_replicates_of_unlike_sizes_have_their_own_checks():
     kernel = jmcmc.RandomWalk(1.7)
     data = [DATA[0], np.array([0.0, 1e-30]), DATA[0]]

@@ -10,6 +10,8 @@ import jmcmc
 from tests.sampler.runs import child, finish, sample
 from tests.sampler.spread import FIXED, POOLED, assert_normal
 
+pytestmark = pytest.mark.slow
+
 
 def test_chains_are_spread_over_devices(tmp_path):
     flags = "--xla_force_host_platform_device_count=3"

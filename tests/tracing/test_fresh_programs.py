@@ -130,6 +130,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_a_change_is_traced_and_leaves_earlier_traces_alone(source):
     logdensity, change = SOURCES[source]()
@@ -149,6 +150,7 @@ def test_a_change_is_sampled(source):
     assert_mean(first.extend(100), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_place", [True, False])
 @pytest.mark.parametrize("logdensity", [Reader(), jitted, in_loop, jitted_in_loop, in_branch])
 def test_a_global_is_read_afresh_even_where_jax_would_remember_it(
@@ -249,6 +251,7 @@ def test_a_checkpoint_notices_a_change(tmp_path):
         walk(logdensity, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
 def test_a_new_closure_over_new_values_has_the_same_key(wrap):
     def closure(y):
@@ -331,6 +334,7 @@ def test_each_subclass_of_a_kernel_has_its_own_program():
 
 
 # These two can clear JAX's caches, so they come after the tests that share programs.
+@pytest.mark.slow
 def test_float64_after_float32_reads_the_array_in_full(monkeypatch):
     monkeypatch.setattr(sys.modules[__name__], "CENTRE", np.array([1 + 1e-9]))
     functions = lambda x: x + CENTRE, lambda x: lax.scan(add_centre, jnp.zeros(1), length=1)[0]
