@@ -4,6 +4,7 @@ States and records have the chain axis last, so that a CPU vectorises over chain
 of many steps, a *tile*, is made at once.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -90,29 +91,6 @@ def advance(
     step = over_chains(one_chain, (-1, chain_axes(stepper.noise)), keep_last=over == "chains")
     record = over_chains(stepper.record, (-1,))
 
-    def run_tile(carry: Carry, noise: list[Array], length: Array) -> Carry:
-        def take_step(index: Array, inner: PyTree) -> PyTree:
-            states, counts = step(inner[0], noise_of(stepper.noise, rows_at(noise, index, chains)))
-            return states, {name: total + counts.get(name, 0) for name, total in inner[1].items()}
-
-        def run_to_record(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
-            index, carry = loop
-            if chains < VECTOR_CHAINS:
-                # So small a record costs less to write at every step than a second loop would.
-                stop = index + 1
-                states, counts = take_step(index, (carry.states, carry.counts))
-            else:
-                stop = jnp.minimum(length, carry.due)
-                states, counts = lax.fori_loop(index, stop, take_step, (carry.states, carry.counts))
-            # A record written before it is due is overwritten when it is.
-            records = _write(carry.records, record(states), carry.slot)
-            reached = (stop == carry.due).astype(jnp.int32)
-            due = carry.due + reached * span.thin
-            return stop, Carry(states, counts, records, carry.slot + reached, due)
-
-        first = (jnp.int32(0), carry)
-        return lax.while_loop(lambda loop: loop[0] < length, run_to_record, first)[1]
-
     def next_tile(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
         done, carry = loop
         taken = done.astype(jnp.uint32)
@@ -123,7 +101,9 @@ def advance(
         if is_ragged:
             carry = run_tile_asynchronously(stepper, carry, noise, length, span.thin)
         else:
-            carry = run_tile(carry, noise, length)
+            carry = _run_tile_in_lock_step(
+                step, record, stepper.noise, carry, noise, length, span.thin
+            )
         return done + length, carry._replace(due=carry.due - length)
 
     carry = Carry(
@@ -138,6 +118,41 @@ def advance(
     _, carry = lax.while_loop(lambda loop: loop[0] < span.steps, next_tile, (jnp.int32(0), carry))
     totals = {k: total + constant.get(k, 0) * span.steps for k, total in carry.counts.items()}
     return carry.states, carry.records, Counts(**totals)
+
+
+def _run_tile_in_lock_step(
+    step: Callable[..., Any],
+    record: Callable[..., Any],
+    request: PyTree,
+    carry: Carry,
+    noise: list[Array],
+    length: Array,
+    thin: Array,
+) -> Carry:
+    """Take ``length`` steps of all chains together, and write each record that falls due."""
+    chains = len(carry.counts["invalid"])
+
+    def take_step(index: Array, inner: PyTree) -> PyTree:
+        states, counts = step(inner[0], noise_of(request, rows_at(noise, index, chains)))
+        return states, {name: total + counts.get(name, 0) for name, total in inner[1].items()}
+
+    def run_to_record(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
+        index, carry = loop
+        if chains < VECTOR_CHAINS:
+            # So small a record costs less to write at every step than a second loop would.
+            stop = index + 1
+            states, counts = take_step(index, (carry.states, carry.counts))
+        else:
+            stop = jnp.minimum(length, carry.due)
+            states, counts = lax.fori_loop(index, stop, take_step, (carry.states, carry.counts))
+        # A record written before it is due is overwritten when it is.
+        records = _write(carry.records, record(states), carry.slot)
+        reached = (stop == carry.due).astype(jnp.int32)
+        due = carry.due + reached * thin
+        return stop, Carry(states, counts, records, carry.slot + reached, due)
+
+    first = (jnp.int32(0), carry)
+    return lax.while_loop(lambda loop: loop[0] < length, run_to_record, first)[1]
 
 
 def _advance_one_by_one(
