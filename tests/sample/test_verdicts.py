@@ -31,13 +31,12 @@ def by_precision(p):
 def test_a_few_divergences_in_a_funnels_neck_overturn_the_verdict(logdensity, end):
     start = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}
     arguments = {"constraints": {"tau": jmcmc.positive}, "draws": 500}
-    for seed in range(4):
-        run = jmcmc.sample(logdensity, start, **arguments, seed=seed)
+    runs = [jmcmc.sample(logdensity, start, **arguments, seed=seed) for seed in range(4)]
+    for run in runs:
         assert run.converged is False
         assert any(f"gather at the {end} end of tau" in warning for warning in run.warnings)
-        if len(run.warnings) == 1 and run.stats["diverging"].mean() < 0.002:
-            return
-    pytest.fail("In no run was the cluster all that spoke against it.")
+    # In these the cluster is all that speaks against the run.
+    assert any(len(run.warnings) == 1 and run.stats["diverging"].mean() < 0.002 for run in runs)
 
 
 def test_failures_are_located_only_where_they_gather():
