@@ -1,4 +1,6 @@
-"""Eight real posteriors with reference draws from posteriordb, and four simulated hard ones.
+"""Eight small posteriors with reference draws from posteriordb, and four simulated hard ones.
+
+`load` also gives the larger ones of `real_size.py`.
 
     posterior = load("kidiq")
     run = jmcmc.sample(
@@ -24,6 +26,7 @@ from jax.scipy import stats
 from jax.scipy.linalg import solve_triangular
 
 import jmcmc
+from benchmarks import real_size
 from jmcmc.errors import suggest
 
 DEFAULT_ROOT = Path(__file__).resolve().parents[2] / "shared" / "posteriordb"
@@ -74,17 +77,19 @@ def available(root: str | Path | None = None) -> bool:
 
 
 def load(name: str, root: str | Path | None = None) -> Posterior:
-    """One of NAMES, read from the posteriordb checkout at `root`, or one of EXTRA."""
-    if name in _SIMULATED:
-        return Posterior(name, *_SIMULATED[name](np.random.default_rng(0)))
+    """One of NAMES or REAL_SIZE, read from the posteriordb checkout at `root`, or of EXTRA."""
+    folder = Path(root or DEFAULT_ROOT) / "posterior_database"
+    if simulate := (_SIMULATED | real_size.SIMULATED).get(name):
+        return Posterior(name, *simulate(np.random.default_rng(0)))
+    if name in REAL_SIZE:
+        data_set, build = real_size.MODELS[name]
+        return Posterior(name, *build(_data(folder, data_set)))
     for short, (full, build) in _REAL.items():
         if name in (short, full):
-            folder = Path(root or DEFAULT_ROOT) / "posterior_database"
-            raw = _read(folder / "data" / "data" / f"{full.split('-')[0]}.json.zip")
-            model = build({key: np.array(value, dtype=float) for key, value in raw.items()})
+            model = build(_data(folder, full.split("-")[0]))
             draws = folder / "reference_posteriors" / "draws" / "draws" / f"{full}.json.zip"
             return Posterior(short, *model, draws)
-    raise ValueError(f"Unknown posterior {name!r}. {suggest(name, NAMES + EXTRA)}")
+    raise ValueError(f"Unknown posterior {name!r}. {suggest(name, NAMES + REAL_SIZE + EXTRA)}")
 
 
 def mismatch(posterior: Posterior, draws: Arrays) -> tuple[float, float]:
@@ -103,6 +108,11 @@ def mismatch(posterior: Posterior, draws: Arrays) -> tuple[float, float]:
 def matches(posterior: Posterior, draws: Arrays, tolerance: float = TOLERANCE) -> bool:
     """Whether both errors of `mismatch` are within the tolerance."""
     return all(error <= tolerance for error in mismatch(posterior, draws))
+
+
+def _data(folder: Path, name: str) -> Arrays:
+    raw = _read(folder / "data" / "data" / f"{name}.json.zip")
+    return {key: np.array(value, dtype=float) for key, value in raw.items()}
 
 
 def _read(path: Path) -> Any:
@@ -299,4 +309,5 @@ _REAL = {
 }
 _SIMULATED = {"arma": _arma, "earnings": _earnings, "hmm": _hidden_markov, "logistic": _logistic}
 NAMES = tuple(_REAL)
+REAL_SIZE = tuple(real_size.MODELS)
 EXTRA = tuple(_SIMULATED)

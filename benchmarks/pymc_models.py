@@ -1,4 +1,6 @@
-"""The posteriors of `posteriors.py` in PyMC, so that nutpie runs them as native code."""
+"""The posteriors of `posteriors.py` and `real_size.py` in PyMC, for nutpie to run natively."""
+
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -64,6 +66,57 @@ def kilpisjarvi(data):
     pm.Normal("y", alpha + beta * data["x"], pm.HalfFlat("sigma"), observed=data["y"])
 
 
+def seeds(data):
+    a, tau = pm.Normal("a", 0, 1000, shape=4), pm.Gamma("tau", 0.001, 0.001, initval=1.0)
+    logits = pt.dot(data["X"], a) + pm.Normal("b", 0, tau**-0.5, shape=len(data["X"]))
+    pm.Binomial("n", data["N"].astype(int), logit_p=logits, observed=data["n"].astype(int))
+
+
+def item_response(data):
+    items, people = data["y"].shape
+    s = pm.HalfCauchy("s", 2, shape=3, initval=np.ones(3))
+    theta = pm.Normal("theta", 0, s[0], shape=people)
+    a = pt.exp(pm.Normal("log_a", 0, s[1], shape=items))
+    b = pm.Normal("b", pm.Normal("mu", 0, 5), s[2], shape=items)
+    pm.Bernoulli("y", logit_p=a[:, None] * (theta - b[:, None]), observed=data["y"].astype(int))
+
+
+def radon(data, *, centred):
+    counties = int(data["county"].max()) + 1
+    mu, b = pm.Normal("mu", 0, 10), pm.Normal("b", 0, 10, shape=2)
+    s_a, s_y = pm.HalfNormal("s_a", 1), pm.HalfNormal("s_y", 1)
+    if centred:
+        alpha = pm.Normal("alpha", mu, s_a, shape=counties)
+    else:
+        alpha = mu + s_a * pm.Normal("z", shape=counties)
+    mean = alpha[data["county"]] + b[0] * data["log_uppm"] + b[1] * data["floor"]
+    pm.Normal("y", mean, s_y, observed=data["log_radon"])
+
+
+def drivers(data):
+    y, ordered = data["y"], pm.distributions.transforms.ordered
+    log_s = pm.Flat("log_s", shape=3, transform=ordered, initval=np.arange(3.0))
+    s, reach = pt.exp(log_s), 3 * y.std(ddof=1)
+    mu = pm.Uniform("mu", y.mean() - reach, y.mean() + reach, shape=len(y))
+    season = pm.Flat("season", shape=len(y))
+    totals = pt.concatenate([pt.zeros(1), pt.cumsum(season)])
+    prior = (pm.logp(pm.StudentT.dist(4), s) + log_s).sum()
+    prior += pm.logp(pm.Normal.dist(0, s[0]), totals[12:] - totals[:-12]).sum()
+    pm.Potential("prior", prior + pm.logp(pm.Normal.dist(0, s[1]), pt.diff(mu)).sum())
+    mean = mu + pm.Flat("beta") * data["x"] + pm.Flat("lambda") * data["w"] + season
+    pm.Normal("y", mean, s[2], observed=y)
+
+
+def ovarian(data):
+    genes, half_df = data["x"].shape[1], data["slab_df"] / 2
+    tau = pm.HalfStudentT("tau", nu=data["nu_global"], sigma=2 * data["scale_global"], initval=1.0)
+    w = tau * pm.HalfStudentT("lambda", nu=data["nu_local"], shape=genes)
+    slab = data["slab_scale"] ** 2 * pm.InverseGamma("caux", half_df, half_df, initval=1.0)
+    beta = pm.Normal("z", shape=genes) * w / pt.sqrt(1 + w**2 / slab)
+    logits = pm.Normal("b0", 0, data["scale_icept"]) + pt.dot(data["x"], beta)
+    pm.Bernoulli("y", logit_p=logits, observed=data["y"].astype(int))
+
+
 MODELS = {
     "eight_schools": eight_schools,
     "kidiq": kidiq,
@@ -73,4 +126,10 @@ MODELS = {
     "diamonds": diamonds,
     "gp_regr": gaussian_process,
     "kilpisjarvi": kilpisjarvi,
+    "seeds": seeds,
+    "irt": item_response,
+    "radon_centred": partial(radon, centred=True),
+    "radon_noncentred": partial(radon, centred=False),
+    "drivers": drivers,
+    "ovarian": ovarian,
 }

@@ -1,9 +1,8 @@
-"""Wall time to a given ESS on real posteriors: `python -m benchmarks.time_to_ess`.
+"""Wall time to a given ESS on real posteriors: `python -m benchmarks.time_to_ess small|real`.
 
-Each sampler runs once for each posterior and seed, in a fresh process with no compile cache, and
-the samplers take turns. The time to an ESS is that run's time, imports aside, moved up or down at
-the run's own rate of sampling. A peer is stopped, and left out, at the limit or once it has taken
-10 seconds longer than an earlier peer needs for the larger ESS.
+Each run is a fresh process with no compile cache (`peers.py` says what is timed), and the samplers
+take turns. Figures are medians over seeds. A run that is stopped at the limit, that misses the
+reference draws, or that does not say `converged=True` counts as never finishing.
 """
 
 import argparse
@@ -11,6 +10,7 @@ import json
 import math
 import subprocess
 import sys
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,43 +18,55 @@ from benchmarks import posteriors
 from benchmarks.peers import SAMPLERS
 from benchmarks.timing import machine, table
 
-GOALS = (10_000, 100_000)
+
+class Suite(NamedTuple):
+    """The first sampler is ours, and the second is the one that ratios are taken to."""
+
+    names: tuple[str, ...]
+    ess: int
+    samplers: tuple[str, ...]
+
+
+SUITES = {
+    "small": Suite(
+        posteriors.NAMES, 10_000, ("jmcmc", "NumPyro dense", "BlackJAX", "nutpie low rank")
+    ),
+    "real": Suite(posteriors.REAL_SIZE, 1000, ("jmcmc auto", "NumPyro", "BlackJAX", "nutpie")),
+}
 # Far beyond Monte Carlo error at any ESS that could win: the sampler missed the posterior.
 WRONG = 0.3
 
 
-def measure(sampler: str, name: str, seed: int, root: str, limit: float) -> list[float]:
-    """Seconds to each goal, then gradients for each effective draw."""
-    command = [sys.executable, "-m", "benchmarks.peers", sampler, name, str(seed), root]
+def measure(sampler: str, name: str, seed: int, ess: int, root: str, limit: float) -> list[float]:
+    """Seconds in all, compiling and running; then gradients for each effective draw."""
+    command = [sys.executable, "-m", "benchmarks.peers", sampler, name, str(ess), str(seed), root]
     try:
         output = subprocess.run(command, stdout=subprocess.PIPE, timeout=limit, check=True)
     except subprocess.TimeoutExpired:
-        return [math.inf] * 3
+        return [math.inf] * 4
     run = json.loads(output.stdout.splitlines()[-1])
-    if not (run["ess"] > 0 and run["error"] < WRONG):
-        return [math.inf] * 3
-    times = [run["seconds"] + (goal / run["ess"] - 1) * run["sampling_seconds"] for goal in GOALS]
-    return [*times, run["gradients"] / run["ess"]]
+    print(name, sampler, seed, run, file=sys.stderr, flush=True)
+    if not (run["converged"] and run["ess"] > 0 and run["error"] < WRONG):
+        return [math.inf] * 4
+    return [run["compiling"] + run["running"], run["compiling"], run["running"], run["gradients"]]
 
 
-def take_turns(name: str, seed: int, options: argparse.Namespace) -> list[list[float]]:
-    results = [measure("jmcmc", name, seed, options.root, options.limit)]
-    for peer in options.peers:
-        limit = min([options.limit, *(10 + result[1] for result in results[1:])])
-        results.append(measure(peer, name, seed, options.root, limit))
-    return results
-
-
-def report(title: str, figures: dict[str, dict[str, float]]) -> None:
-    rows, ratios = [], []
-    for name, values in figures.items():
-        ratios.append(
-            min(v for sampler, v in values.items() if sampler != "jmcmc") / values["jmcmc"]
-        )
-        rows.append([name, *map(shown, values.values()), f"{ratios[-1]:.1f}x"])
-    means = np.exp(np.log([list(values.values()) for values in figures.values()]).mean(axis=0))
-    rows.append(["geometric mean", *map(shown, means), f"{np.exp(np.log(ratios).mean()):.1f}x"])
-    print(table([title, *next(iter(figures.values())), "best peer / jmcmc"], rows), end="\n\n")
+def report(samplers: list[str], results: dict[str, np.ndarray]) -> None:
+    """`results` has a row of figures for each sampler."""
+    with np.errstate(invalid="ignore"):
+        results = results | {"geometric mean": np.exp(np.log(list(results.values())).mean(0))}
+    times = [
+        [
+            name,
+            *(f"{shown(a)} ({shown(b)} + {shown(c)})" if a < math.inf else "-" for a, b, c, _ in r),
+            *(f"{row[0] / r[0, 0]:.1f}x" if row[0] + r[0, 0] < math.inf else "-" for row in r[1:2]),
+        ]
+        for name, r in results.items()
+    ]
+    ratio = [f"{peer} / jmcmc" for peer in samplers[1:2]]
+    print(table(["Seconds (compiling + running)", *samplers, *ratio], times), end="\n\n")
+    gradients = [[name, *map(shown, r[:, 3])] for name, r in results.items()]
+    print(table(["Gradients for each effective draw", *samplers], gradients))
 
 
 def shown(value: float) -> str:
@@ -63,23 +75,23 @@ def shown(value: float) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=list(SUITES))
     parser.add_argument("--root", default=str(posteriors.DEFAULT_ROOT), help="a posteriordb copy")
-    parser.add_argument("--names", nargs="+", default=posteriors.NAMES)
-    parser.add_argument("--peers", nargs="+", default=list(SAMPLERS)[1:], choices=list(SAMPLERS))
-    parser.add_argument("--seeds", type=int, default=1, help="the median over this many runs")
-    parser.add_argument("--limit", type=float, default=60, help="seconds for one process")
+    parser.add_argument("--names", nargs="+", help="some of the suite's posteriors")
+    parser.add_argument("--samplers", nargs="+", choices=list(SAMPLERS))
+    parser.add_argument("--seeds", type=int, default=3, help="the median over this many runs")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for one process")
     options = parser.parse_args()
+    suite = SUITES[options.suite]
     print(machine("numpyro", "blackjax", "nutpie"), end="\n\n")
-    samplers, results = ["jmcmc", *options.peers], {}
-    for name in options.names:
-        rounds = [take_turns(name, seed, options) for seed in range(options.seeds)]
+    samplers, results = list(options.samplers or suite.samplers), {}
+    for name in options.names or suite.names:
+        rounds = [
+            [measure(one, name, seed, suite.ess, options.root, options.limit) for one in samplers]
+            for seed in range(options.seeds)
+        ]
         results[name] = np.median(rounds, axis=0)
-        print(name, results[name].round(1).tolist(), file=sys.stderr)
-    titles = [*(f"Seconds to ESS {goal:,}" for goal in GOALS), "Gradients for each effective draw"]
-    for column, title in enumerate(titles):
-        report(
-            title, {n: dict(zip(samplers, r[:, column], strict=True)) for n, r in results.items()}
-        )
+    report(samplers, results)
 
 
 if __name__ == "__main__":
