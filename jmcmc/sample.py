@@ -22,8 +22,8 @@ def sample(
     init: Any = None,
     *,
     kernel: Kernel | None = None,
-    chains: int = 128,
-    draws: int = 250,
+    chains: int | str = 128,
+    draws: int | str = 250,
     burn_in: int | str | Rule = "auto",
     thin: int = 1,
     seed: Any = None,
@@ -47,8 +47,10 @@ def sample(
         init: One position, a function ``key -> position``, or ``PerChain(positions)``.
         kernel: By default ``HMC()`` for 16 chains or more, ``NUTS()`` for fewer, and
             ``RandomWalk()`` where there is no gradient. Settings left as None are tuned.
-        chains: The number of independent chains.
+        chains: The number of independent chains. ``"auto"`` takes as many as the hardware runs
+            at no extra cost: few on a CPU if the density is dear, thousands on an accelerator.
         draws: The number kept from each. Draw s, from 1, follows ``burn_in + s * thin`` steps.
+            ``"auto"`` takes as many as ``min_ess`` needs, which is then 1,000 unless given.
         burn_in: A number of steps to discard, ``"auto"``, or a rule from ``jmcmc.burnin``.
         thin: Steps between draws.
         seed: An integer or a JAX key. None takes a fresh one, kept as ``run.seed``.
@@ -76,7 +78,8 @@ def sample(
     """
     refuse_tracers(getattr(init, "positions", init), kernel, seed, data)
     rule = as_burn_in(burn_in)
-    request = Request(
+    request = Request.of(
+        init,
         chains=chains,
         draws=draws,
         burn_in=rule,

@@ -9,17 +9,19 @@ returns. So while exploring, proposals are also kept within reach of the chain. 
 no such limit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.adaptation.metric import Metric, with_inverse
+from jmcmc.adaptation.metric import Metric, with_inverse, with_rows
 from jmcmc.model.arrays import Array
 from jmcmc.model.layout import Layout
 
 FIRST_REACH = 2.0
+# The outer kicks of a pair of steps (Blanes, Casas and Sanz-Serna 2014); 1/4 is the leapfrog.
+TWO_STAGE_KICK = 0.211781
 _LARGEST_FACTOR = 1e12
 # A free value this large is seldom the log of anything, and may move by its own size.
 _LARGE_VALUE = 16.0
@@ -51,14 +53,26 @@ class StepTuning(NamedTuple):
     length: Array | None = None
     # The chains' mean and their slowest direction, by which the length is judged.
     slowest: tuple[Array, Array] | None = None
+    # Whether a trajectory's steps come in the pairs of the two-stage integrator.
+    two_stage: Any = None
+    # Whether a rounded force may be used, and whether some trajectories measure its error.
+    trusts_rounding: Any = None
+    probes_rounding: Any = None
 
     @classmethod
     def of(cls, metric: Metric, step_size: Array, layout: Layout) -> "StepTuning":
         reach = np.full(layout.size, FIRST_REACH, layout.dtype)
-        return cls(metric, step_size.astype(layout.dtype), np.asarray(False), reach)
+        return cls(with_rows(metric), step_size.astype(layout.dtype), np.asarray(False), reach)
 
     def own_step_size(self, factor: Array) -> Array:
         return self.step_size * jnp.where(self.exploring, factor, 1)
+
+    def first_kick(self, number: Array | int) -> Array | float:
+        """The share of this step's kick that comes before its drift."""
+        if self.two_stage is None:
+            return 0.5
+        paired = jnp.where(number & 1, 1 - 2 * TWO_STAGE_KICK, 2 * TWO_STAGE_KICK)
+        return jnp.where(self.two_stage, paired, 0.5).astype(self.step_size.dtype)
 
     def within_reach(self, real: Array) -> Box:
         """The reach grows with the chain's own values and with the spread that tuning has seen,

@@ -19,6 +19,10 @@ _EXPLORING_STEPS = 6
 # In sds of the momentum. An unstable trajectory still gains the energy that marks a divergence.
 _LEAST_TOP_SPEED = 24.0
 _MOST_FORCES = 256
+# Only repeated divergences raise the target acceptance beyond this.
+_MOST_PAIRED_ACCEPTANCE, _FEWEST_PAIRED_STEPS = 0.95, 1.5
+# Over a trajectory a few sds long, a force that is wrong by this costs a few percent of acceptance.
+_MOST_FORCE_ERROR = 0.02
 
 
 class GradientFeedback(NamedTuple):
@@ -30,6 +34,8 @@ class GradientFeedback(NamedTuple):
     step_factor: Array
     # The criterion for the length and its slope, where the length is tuned.
     jump: Array | None
+    # The latest whitened distance of a rounded force from the true one, where there is one.
+    force_error: Array | None = None
 
 
 Window = TuningWindow[GradientFeedback]
@@ -44,6 +50,7 @@ class GradientLearner(MetricLearner):
     error_order: int
     tunes_step: bool = True
     tunes_metric: bool = True
+    tunes_integrator: bool = False
 
     def init(self) -> MetricMemory:
         trajectory = None if self.initial.slowest is None else Trajectory.initial(self.size)
@@ -55,12 +62,21 @@ class GradientLearner(MetricLearner):
             return max(5, math.ceil(10 / chains))
         return max(5, min(math.ceil(120 / chains), 60))
 
+    def entering(self, memory: MetricMemory, before: Stage, stage: Stage) -> MetricMemory:
+        if self.tunes_integrator and (before, stage) == ("explore", "learn"):
+            memory = memory._replace(two_stage=memory.target_acceptance <= _MOST_PAIRED_ACCEPTANCE)
+        return super().entering(memory, before, stage)
+
     def update(self, memory: MetricMemory, window: Window) -> MetricMemory:
         if self.tunes_step and window.stage == "explore":
             memory = memory.explored(window.feedback.step_factor, window.taken)
         elif self.tunes_step:
             memory = self._with_new_step(memory, window)
         memory = _with_new_length(memory, window)
+        if (error := window.feedback.force_error) is not None and window.stage != "explore":
+            memory = memory._replace(trusts_rounding=bool(error.max() < _MOST_FORCE_ERROR))
+        if memory.two_stage and window.stage == "learn" and not self._suits_two_stage(memory):
+            memory = memory._replace(two_stage=False, change=memory.change + 0.6)
         if window.stage != "polish":
             memory = self._with_new_metric(memory, window)
         # Chains that are still far out must fall faster than any in the bulk.
@@ -71,6 +87,11 @@ class GradientLearner(MetricLearner):
         tuning, step_size = super().learned(memory, stage), memory.step.value
         if tuning.top_speed is not None and stage != "explore":
             tuning = tuning._replace(top_speed=np.asarray(memory.top_speed))
+        if tuning.trusts_rounding is not None:
+            probes = stage in ("learn", "polish")
+            tuning = tuning._replace(trusts_rounding=memory.trusts_rounding, probes_rounding=probes)
+        if self.tunes_integrator:
+            tuning = tuning._replace(two_stage=memory.two_stage and stage != "explore")
         if trajectory := memory.trajectory:
             if stage == "explore":
                 typical = step_size * memory.step_factor
@@ -84,6 +105,12 @@ class GradientLearner(MetricLearner):
             # Steps are counted from the shared step size, which is arbitrary while factors differ.
             return tuning._replace(length=_EXPLORING_STEPS * step_size)
         return tuning
+
+    def _suits_two_stage(self, memory: MetricMemory) -> bool:
+        """It is less stable than the leapfrog, and its shortest trajectory is twice as long."""
+        length = memory.trajectory.length if memory.trajectory else self.initial.length
+        is_long = length > _FEWEST_PAIRED_STEPS * memory.step.value
+        return bool(is_long and memory.target_acceptance <= _MOST_PAIRED_ACCEPTANCE)
 
     def _with_new_step(self, memory: MetricMemory, window: Window) -> MetricMemory:
         seen = window.feedback.acceptance, window.feedback.outside

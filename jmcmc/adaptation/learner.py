@@ -9,7 +9,7 @@ import numpy as np
 
 from jmcmc.adaptation.exploring import FIRST_REACH, StepTuning
 from jmcmc.adaptation.history import History, median
-from jmcmc.adaptation.metric import Metric
+from jmcmc.adaptation.metric import Metric, with_rows
 from jmcmc.adaptation.step_size import StepSize
 from jmcmc.adaptation.trajectory import Trajectory
 from jmcmc.model.arrays import Array, PyTree
@@ -92,6 +92,8 @@ class MetricMemory(NamedTuple):
     top_speed: float = math.inf
     trajectory: Trajectory | None = None
     most_steps: int = 0
+    two_stage: bool = False
+    trusts_rounding: bool = False
 
     def refitted(self, metric: Metric, worth: float) -> "MetricMemory":
         """With a metric that was fitted to rows worth this many independent draws."""
@@ -145,7 +147,7 @@ class MetricLearner(Learner):
         if memory.history.real:
             reach = np.maximum(self.sds_in_reach * memory.metric.scale, FIRST_REACH)
         return self.initial._replace(
-            metric=memory.metric,
+            metric=with_rows(memory.metric),
             step_size=memory.step.value,
             exploring=np.asarray(stage == "explore"),
             reach=reach,

@@ -16,6 +16,7 @@ from jmcmc.model.layout import Layout
 # A flat direction would otherwise grow until it overflows.
 SCALE_LIMIT = 1e15
 _LARGEST_UNROLLED = 4
+_FEW_DIRECTIONS, _LARGE_BASIS = 4, 2**15
 
 
 class DiagonalMetric(NamedTuple):
@@ -68,11 +69,15 @@ class DenseMetric(NamedTuple):
 
 
 class LowRankMetric(NamedTuple):
-    """A = diag(scale) (I + basis diag(stretch - 1) basis^T). Columns are orthonormal or zero."""
+    """A = diag(scale) (I + basis diag(stretch - 1) basis^T). Columns are orthonormal or zero.
+
+    ``rows`` is basis^T, given where it is read at every step. XLA would transpose it each time.
+    """
 
     scale: Array
     basis: Array
     stretch: Array
+    rows: Array | None = None
 
     def colour(self, vector: Array) -> Array:
         return self.scale * self._corrected(vector, 1)
@@ -87,11 +92,21 @@ class LowRankMetric(NamedTuple):
         return self._corrected(vector, -1) / self.scale
 
     def as_setting(self) -> dict[str, Array]:
-        return self._asdict()
+        return {"scale": self.scale, "basis": self.basis, "stretch": self.stretch}
 
     def _corrected(self, vector: Array, power: int) -> Array:
-        along = product(self.basis.T, vector) * (self.stretch**power - 1)
-        return vector + product(self.basis, along)
+        rows = self.basis.T if self.rows is None else self.rows
+
+        def along(rank: int) -> Array:
+            sizes = _times(vector, self.basis[:, :rank]) * (self.stretch[:rank] ** power - 1)
+            return _times(sizes, rows[:rank])
+
+        rank = len(self.stretch)
+        if not is_traced(vector) or rank <= _FEW_DIRECTIONS or self.basis.size < _LARGE_BASIS:
+            return vector + along(rank)
+        # In many dimensions few directions stand out, and then the rest need not be read.
+        has_few = jnp.all(self.stretch[_FEW_DIRECTIONS:] == 1)
+        return vector + jax.lax.cond(has_few, lambda: along(_FEW_DIRECTIONS), lambda: along(rank))
 
 
 Metric: TypeAlias = DiagonalMetric | DenseMetric | LowRankMetric
@@ -105,6 +120,19 @@ def identity(form: str, size: int, dtype: np.dtype) -> Metric:
         basis = np.zeros((size, rank), dtype)
         return LowRankMetric(np.ones(size, dtype), basis, np.ones(rank, dtype))
     return DiagonalMetric(np.ones(size, dtype))
+
+
+def with_rows(metric: Metric) -> Metric:
+    """The same metric, ready to colour inside a compiled program."""
+    if not isinstance(metric, LowRankMetric):
+        return metric
+    return metric._replace(rows=metric.basis.T.copy())
+
+
+def _times(vector: Array, matrix: Array) -> Array:
+    if not is_traced((vector, matrix)):
+        return vector @ matrix
+    return jnp.matmul(vector, matrix, precision=jax.lax.Precision.HIGHEST)
 
 
 def with_inverse(metric: Metric) -> Metric:

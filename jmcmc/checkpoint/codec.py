@@ -88,9 +88,11 @@ def arrays_like(shapes: PyTree, stored: Any, name: str, leading: int = 0) -> PyT
         array = stored
         try:
             for step in path:
-                array = array[
-                    getattr(step, "name", getattr(step, "key", getattr(step, "idx", None)))
-                ]
+                key = getattr(step, "name", getattr(step, "key", getattr(step, "idx", None)))
+                # Whether a run has this number depends on the release of jmcmc and of JAX.
+                if key == "force_error" and array.get(key) is None:
+                    return np.zeros(array["step_factor"].shape, shape.dtype)
+                array = array[key]
             if (array.shape[leading:-1], array.dtype) == (shape.shape, shape.dtype):
                 return np.asarray(array)
         except (LookupError, TypeError, AttributeError):

@@ -133,13 +133,20 @@ def _parser() -> argparse.ArgumentParser:
         add("--overwrite", action="store_true", help="start afresh and replace DIR's results")
         add("--precision", choices=PRECISIONS, help="default: float64 on a CPU, else float32")
         add("--seed", type=int, metavar="N", help="replaces the config's seed")
-    for command, name, meaning in (
-        (run, "chains", "number of chains"),
-        (run, "draws", "draws kept from each chain"),
-        (compare, "budget", "transitions for one replicate"),
-        (compare, "replicates", "repeats of each strategy"),
+    for command, name, kind, meaning in (
+        (run, "chains", _count_or_auto, "number of chains, or auto"),
+        (run, "draws", _count_or_auto, "draws kept from each chain, or auto"),
+        (compare, "budget", int, "transitions for one replicate"),
+        (compare, "replicates", int, "repeats of each strategy"),
     ):
-        command.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
+        command.add_argument(f"--{name}", type=kind, metavar="N", help=meaning)
     for command in (run, compare, summary):
         command.add_argument("--traceback", action="store_true", help="show an error's traceback")
     return parser
+
+
+def _count_or_auto(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or auto; got {text!r}") from None

@@ -44,7 +44,10 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
     if "burn_in" in arguments:
         arguments["burn_in"] = read_choice(code, {Rule}, table, "burn_in", arguments["burn_in"])
     default_draws = inspect.signature(jmcmc.sample).parameters["draws"].default
-    draws = whole_number("draws", arguments.get("draws", default_draws), 1)
+    draws = arguments.get("draws", default_draws)
+    # With "auto", any finished result has enough draws. sample refuses other words.
+    is_auto = isinstance(draws, str)
+    draws = 1 if is_auto else whole_number("draws", draws, 1)
 
     folder = OutputFolder(options.out, "run")
     with folder.claim(options.overwrite, draws):
@@ -67,12 +70,16 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
             "complete": result.complete,
             "transitions": f"{result.cost.transitions:,}",
         }
+        if sizing := result.settings.get("sizing"):
+            facts["sizing"] = sizing
         figures = {} if result.draws is None else {"Draws": result.plot()}
         warnings = [*_notices(code), *result.warnings]
         _write_tables(folder, "summary", summary, figures, warnings, facts, labels)
         if result.complete:
-            folder.note_finished(draws)
+            folder.note_finished(_draws_kept(result) if is_auto else draws)
     _print_result(console, summary, warnings)
+    if sizing:
+        console.say(f"\nIt chose {sizing}.")
     console.say(f"\nSeed {result.seed}, burn-in {result.burn_in:,}. Results are in {folder.path}")
     if not result.complete:
         console.say(f"The run was interrupted. {_RESUME}")

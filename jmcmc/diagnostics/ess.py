@@ -9,6 +9,7 @@ from jmcmc.diagnostics.columns import per_scalar, split_chains, variance
 _LEAST_DRAWS_FOR_LAGS = 16
 _SEVERAL_CHAINS = 32
 _VERY_MANY_CHAINS = 1024
+_ROUGH_BATCHES = 64
 # A drift counts from 4 standard errors on, so that stationary chains almost never pay for noise.
 _DRIFT_OVER_NOISE = 4**2
 
@@ -58,6 +59,30 @@ def batch_mcse(means: np.ndarray) -> np.ndarray:
     if len(means) < _SEVERAL_CHAINS:
         return mcse(means)
     return np.maximum(mcse(means), per_scalar(of_drift, means))
+
+
+def ess_below(draws: np.ndarray, enough: float) -> np.ndarray:
+    """As ``ess``, with a rough and much quicker figure for scalars that are far above ``enough``.
+
+    That figure comes from the means of at least 64 batches. It exceeds three times the truth about
+    once in ten million, provided that each batch holds several effective draws.
+    """
+    chains, length = draws.shape[:2]
+    each = length // (batches := max(-(-_ROUGH_BATCHES // chains), 2))
+    if each < _LEAST_DRAWS_FOR_LAGS:
+        return ess(draws)
+
+    def of_slab(slab: np.ndarray) -> np.ndarray:
+        centred = slab - slab.mean(axis=(1, 2), keepdims=True)
+        means = centred[:, :, : batches * each].reshape(len(slab), -1, each).mean(axis=2)
+        spread = np.einsum("sct,sct->s", centred, centred) / (chains * length)
+        sizes = means.shape[1] * spread / (means**2).mean(axis=1)
+        close = ~(np.isfinite(sizes) & (sizes > max(3 * enough, 8 * means.shape[1])))
+        if close.any():
+            sizes[close] = slab_ess(slab[close])
+        return sizes
+
+    return per_scalar(of_slab, draws)
 
 
 def standard_error(sd: np.ndarray, effective: np.ndarray) -> np.ndarray:
@@ -127,7 +152,7 @@ def shared_drift(slab: np.ndarray) -> np.ndarray:
 
 def _geyer_ess(halves: np.ndarray) -> np.ndarray:
     scalars, chains, length = halves.shape
-    covariance = autocovariance(halves).mean(axis=1)
+    covariance = autocovariance(halves, mean_over=1)
     within = covariance[:, :1] * length / (length - 1)
     pooled = covariance[:, :1] + variance(halves.mean(axis=2))[:, None]
     correlation = 1 - (within - covariance) / pooled
@@ -146,13 +171,17 @@ def _geyer_ess(halves: np.ndarray) -> np.ndarray:
     return total / np.maximum(time, total / largest_ess(total))
 
 
-def autocovariance(values: np.ndarray) -> np.ndarray:
-    """The autocovariance along the last axis at every lag, with the full length as divisor."""
-    from scipy import fft
+def autocovariance(values: np.ndarray, mean_over: int | None = None) -> np.ndarray:
+    """The autocovariance along the last axis at every lag, with the full length as divisor.
 
+    Its mean over another axis needs only one inverse transform.
+    """
+    # NumPy's transform, since importing SciPy's takes a third as long as a small run.
     length = values.shape[-1]
-    padded = fft.next_fast_len(2 * length, real=True)
+    padded = min(odd << ((2 * length - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15))
     centred = values - values[..., :1]
     centred -= centred.mean(axis=-1, keepdims=True)
-    spectrum = fft.rfft(centred, padded)
-    return fft.irfft(spectrum.real**2 + spectrum.imag**2, padded)[..., :length] / length
+    spectrum = np.fft.rfft(centred, padded)
+    power = spectrum.real**2 + spectrum.imag**2
+    power = power if mean_over is None else power.mean(axis=mean_over)
+    return np.fft.irfft(power, padded)[..., :length] / length

@@ -29,6 +29,7 @@ class GradientCache(NamedTuple):
     outside: Array
     step_factor: Array
     jump: Array | None = None
+    force_error: Array | None = None
 
 
 GradientState: TypeAlias = State[StepTuning, GradientCache]
@@ -124,11 +125,17 @@ def accept_end(
     end: PhasePoint,
     log_uniform: Array,
     was_cut: Array,
+    was_stopped: Array | bool = False,
     **stats: Any,
 ) -> tuple[GradientState, Counts]:
     """Accept or reject the end of a trajectory; ``stats`` describes the trajectory."""
     error, climbed = error_after_cut(start, end, was_cut)
-    stats["diverging"] = is_divergent(start, end) & ~was_cut
+    # A trajectory that stopped short has no way back, whatever its energy.
+    failed = was_stopped & ~was_cut
+    error = jnp.where(failed, jnp.inf, error)
+    stats["diverging"] = (is_divergent(start, end) & ~was_cut) | (
+        failed & jnp.isfinite(end.logdensity)
+    )
     outside = ~jnp.isfinite(end.logdensity) & ~stats["diverging"]
     state = state._replace(cache=state.cache._replace(outside=outside))
     stayed, moved = (moved_to(state, point, stats) for point in (start, end))

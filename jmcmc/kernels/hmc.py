@@ -1,15 +1,15 @@
 """Hamiltonian Monte Carlo with a jittered trajectory length that all chains share."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jmcmc.adaptation.exploring import StepTuning
+from jmcmc.adaptation.gradients import GradientLearner
 from jmcmc.adaptation.trajectory import MOST_STEPS, UNIT_LENGTH
-from jmcmc.errors import whole_number
+from jmcmc.errors import suggest, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.coupling import CoupledStep, Coupling
 from jmcmc.kernels.hamiltonian import (
@@ -20,7 +20,7 @@ from jmcmc.kernels.hamiltonian import (
     start_of,
     step_size_of,
 )
-from jmcmc.kernels.leapfrog import PhasePoint, is_divergent, leapfrog
+from jmcmc.kernels.leapfrog import PhasePoint
 from jmcmc.kernels.mala import langevin_coupling
 from jmcmc.kernels.noise import Noise, white_and_coin
 from jmcmc.kernels.settings import (
@@ -29,12 +29,17 @@ from jmcmc.kernels.settings import (
     with_settings,
 )
 from jmcmc.kernels.state import Counts, State
+from jmcmc.kernels.trajectory import integrate
 from jmcmc.model.arrays import Array, PyTree, as_array
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
 # The coupling's extra step, as a share of the step size: too short to do any of the mixing.
 _MEETING_STEP = 0.01
+_INTEGRATORS = ("auto", "leapfrog", "two_stage")
+_FEWEST_FOR_TWO_STAGE = 100
+# While tuning, this share of trajectories, the shortest, measure the error of a rounded force.
+_PROBED_SHARE = 0.15
 
 
 @pytree_of("step_size", "metric", "trajectory_length")
@@ -50,6 +55,9 @@ class HMC(Hamiltonian):
             variances; or the form to tune: ``"diagonal"``, ``"dense"``, ``"low_rank"``, or
             ``"auto"``, which is dense up to 100 dimensions and low rank above.
         trajectory_length: The mean of steps times step size. None tunes it.
+        integrator: ``"leapfrog"``, or ``"two_stage"``, whose steps of one gradient each come in
+            pairs with unequal kicks. ``"auto"`` takes that from 100 dimensions on, if the step
+            size is tuned and trajectories are neither short nor divergent.
     """
 
     step_size: Any = None
@@ -58,18 +66,30 @@ class HMC(Hamiltonian):
     metric: Any = "auto"
     target_acceptance: float | None = None
     trajectory_length: Any = None
+    integrator: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive("trajectory_length", self.trajectory_length, scalar=True)
+        if self.integrator not in _INTEGRATORS:
+            hint = suggest(str(self.integrator), _INTEGRATORS)
+            raise ValueError(f"Unknown integrator {self.integrator!r}. {hint}")
         if self.steps is not None:
-            whole_number("steps", self.steps, 1)
+            if whole_number("steps", self.steps, 1) % 2 and self.integrator == "two_stage":
+                raise ValueError(
+                    f"The two-stage integrator takes its steps in pairs; got steps={self.steps}. "
+                    "Give an even number."
+                )
             if self.trajectory_length is not None:
                 raise ValueError("Give HMC either steps or trajectory_length, not both.")
 
     @property
     def tunes_length(self) -> bool:
         return self.steps is None and self.trajectory_length is None
+
+    def tunes_integrator(self, layout: Layout) -> bool:
+        is_free = self.integrator == "auto" and self.step_size is None and self.steps is None
+        return is_free and layout.size >= _FEWEST_FOR_TWO_STAGE
 
     def noise(self, layout: Layout) -> PyTree:
         return *white_and_coin(layout), Noise("jitter", (), layout.dtype)
@@ -80,19 +100,18 @@ class HMC(Hamiltonian):
         momentum, log_uniform, jitter = noise
         step_size, steps = self._trajectory(state, jitter)
         start = start_of(state, momentum)
-        box = state.tuning.within_reach(start.real)
-
-        def integrate(_: Array, loop: tuple[PhasePoint, Array]) -> tuple[PhasePoint, Array]:
-            # A trajectory that has diverged, or met the edge of its reach, stays where it is.
-            point, stopped = loop
-            point = leapfrog(target, state.tuning, jnp.where(stopped, 0, step_size), point, box)
-            return point, is_divergent(start, point) | box.touches(point.real).any()
-
-        end, _ = jax.lax.fori_loop(0, steps, integrate, (start, jnp.asarray(False)))
+        tuning = state.tuning
+        is_probe = tuning.probes_rounding & ((jitter < _PROBED_SHARE) | ~tuning.trusts_rounding)
+        end = integrate(target, tuning, start, step_size, steps, is_probe=is_probe)
         stats = {"step_size": step_size_of(state), "n_steps": steps}
-        was_cut = box.touches(end.real).any()
-        state, counts = accept_end(state, start, end, log_uniform, was_cut, **stats)
-        return _with_jump(state, start, end, steps * step_size), counts
+        state, counts = accept_end(
+            state, start, end.point, log_uniform, end.was_cut, end.was_stopped, **stats
+        )
+        if end.force_error is not None and state.cache.force_error is not None:
+            error = jnp.where(is_probe, end.force_error, state.cache.force_error)
+            state = state._replace(cache=state.cache._replace(force_error=error))
+            counts = counts.plus(Counts(*[is_probe.astype(jnp.int32)] * 2))
+        return _with_jump(state, start, end.point, steps * step_size), counts
 
     def _trajectory(self, state: GradientState, jitter: Array) -> tuple[Array, Array | int]:
         """A fixed length would bring some directions back to where they began, so it is varied."""
@@ -101,15 +120,24 @@ class HMC(Hamiltonian):
             varied = step_size * (0.8 + 0.4 * jitter) if self.step_size is None else step_size
             return varied, int(self.steps or 1)
         steps = tuning.length * (0.4 + 1.2 * jitter) / tuning.step_size
-        return step_size, jnp.clip(jnp.round(steps), 1, MOST_STEPS).astype(jnp.int32)
+        group = 1 if tuning.two_stage is None else 1 + tuning.two_stage
+        steps = jnp.clip(jnp.round(steps / group) * group, group, MOST_STEPS)
+        return step_size, steps.astype(jnp.int32)
 
     def blank(self, target: Target, point: Point) -> tuple[dict[str, Array], GradientCache]:
         stats, cache = super().blank(target, point)
         jump = jnp.zeros(2, target.layout.dtype) if self.tunes_length else None
-        return stats, cache._replace(jump=jump)
+        is_rounded = target.cheap_force is not None and target.cheap_force.is_rounded
+        error = jnp.zeros((), target.layout.dtype) if is_rounded else None
+        return stats, cache._replace(jump=jump, force_error=error)
 
     def initial_tuning(self, layout: Layout) -> StepTuning:
         tuning, zeros = super().initial_tuning(layout), np.zeros(layout.size, layout.dtype)
+        tuning = tuning._replace(
+            trusts_rounding=np.asarray(False), probes_rounding=np.asarray(False)
+        )
+        if self.integrator == "two_stage" or self.tunes_integrator(layout):
+            tuning = tuning._replace(two_stage=np.asarray(self.integrator == "two_stage"))
         if self.steps is not None:
             return tuning
         length = UNIT_LENGTH if self.tunes_length else self.trajectory_length
@@ -118,8 +146,13 @@ class HMC(Hamiltonian):
             slowest=(zeros, zeros) if self.tunes_length else None,
         )
 
+    def learner(self, layout: Layout) -> GradientLearner:
+        return replace(super().learner(layout), tunes_integrator=self.tunes_integrator(layout))
+
     def tuned(self, layout: Layout, tuning: StepTuning, caches: PyTree) -> Kernel:
         kernel = super().tuned(layout, tuning, caches)
+        if tuning.two_stage is not None and tuning.two_stage:
+            kernel = with_settings(kernel, integrator="two_stage")
         if tuning.length is None or not self.tunes_length:
             return kernel
         return with_settings(kernel, trajectory_length=float(tuning.length))

@@ -3,13 +3,13 @@
 Momentum is kept in whitened coordinates, where it is standard normal and equals the velocity.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jmcmc.adaptation.exploring import Box, StepTuning
 from jmcmc.model.arrays import Array
-from jmcmc.model.target import Target
 
 DIVERGENCE = 1000.0
 
@@ -33,20 +33,36 @@ class PhasePoint(NamedTuple):
 
 
 def leapfrog(
-    target: Target, tuning: StepTuning, step_size: Array, point: PhasePoint, box: Box | None = None
+    value_and_gradient: Callable[[Array], tuple[Array, Array]],
+    tuning: StepTuning,
+    step_size: Array,
+    point: PhasePoint,
+    box: Box | None = None,
+    first_kick: Array | float = 0.5,
 ) -> PhasePoint:
-    """With ``box``, the trajectory is kept from flying off. Only a divergent one meets the top
-    speed, and any drift that is odd in the momentum keeps the map reversible and its volume."""
-    momentum = point.momentum + 0.5 * step_size * point.force
+    """Kick, drift and kick. ``first_kick`` is the share of the step that comes before the drift.
+
+    With ``box``, the trajectory is kept from flying off.
+    """
+    momentum = point.momentum + first_kick * step_size * point.force
+    real = drifted(tuning, point.real, momentum, step_size, limited=box is not None)
+    real = box.nearest(real) if box else real
+    logdensity, gradient = value_and_gradient(real)
+    force = tuning.metric.colour_transposed(gradient)
+    momentum += (1 - first_kick) * step_size * force
+    return PhasePoint(real, momentum, logdensity, gradient, force)
+
+
+def drifted(
+    tuning: StepTuning, real: Array, momentum: Array, time: Array, *, limited: bool
+) -> Array:
+    """Only a divergent trajectory meets the top speed, and any drift that is odd in the momentum
+    keeps the map reversible and its volume."""
     # After an overflow the trajectory is lost, and the density is spared a position of NaN.
     velocity = jnp.where(jnp.isfinite(momentum), momentum, 0)
-    if box and tuning.top_speed is not None:
+    if limited and tuning.top_speed is not None:
         velocity = jnp.clip(velocity, -tuning.top_speed, tuning.top_speed)
-    real = point.real + step_size * tuning.metric.colour(velocity)
-    real = box.nearest(real) if box else real
-    logdensity, gradient = target.value_and_gradient(real)
-    force = tuning.metric.colour_transposed(gradient)
-    return PhasePoint(real, momentum + 0.5 * step_size * force, logdensity, gradient, force)
+    return real + time * tuning.metric.colour(velocity)
 
 
 def energy_error(start: PhasePoint, end: PhasePoint) -> Array:

@@ -45,7 +45,7 @@ class MALA(Hamiltonian):
         white, log_uniform = noise
         step_size, start = step_size_of(state), start_of(state, white)
         box = state.tuning.within_reach(start.real)
-        end = leapfrog(target, state.tuning, step_size, start, box)
+        end = leapfrog(target.value_and_gradient, state.tuning, step_size, start, box)
         was_cut = box.touches(end.real).any()
         return accept_end(state, start, end, log_uniform, was_cut, step_size=step_size, n_steps=1)
 
@@ -68,7 +68,8 @@ def langevin_coupling(layout: Layout, share: float) -> Coupling:
         other, same = reflect_normal(white, gap, log_coin)
 
         def step(state: GradientState, start: Any) -> tuple[State, Counts]:
-            end, uncut = leapfrog(target, state.tuning, step_size, start), np.asarray(False)
+            end = leapfrog(target.value_and_gradient, state.tuning, step_size, start)
+            uncut = np.asarray(False)
             return accept_end(state, start, end, log_uniform, uncut, step_size=step_size, n_steps=1)
 
         moved = CoupledStep(*step(x, x_start), *step(y, y_start._replace(momentum=other)))

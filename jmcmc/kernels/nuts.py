@@ -156,7 +156,7 @@ def _grow(target: Target, state: GradientState, tree: Tree) -> Tree:
     forwards = jnp.any(tree.forwards & (levels == tree.depth))
     step_size = jnp.where(forwards, 1, -1) * step_size_of(state)
     box = state.tuning.within_reach(state.position.real)
-    edge = leapfrog(target, state.tuning, step_size, tree.edge, box)
+    edge = leapfrog(target.value_and_gradient, state.tuning, step_size, tree.edge, box)
     was_cut = box.touches(edge.real).any()
     error, climbed = error_after_cut(tree.start, edge, was_cut)
     usable = jnp.isfinite(edge.logdensity) & (error < DIVERGENCE)

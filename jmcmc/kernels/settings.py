@@ -29,7 +29,7 @@ def pytree_of(*numeric: str) -> Callable[[type[Settings]], type[Settings]]:
             # A word given in place of an array, as in metric="dense", is part of the structure.
             named_forms = [name for name in numeric if isinstance(values[name], str)]
             children = [None if name in named_forms else values[name] for name in numeric]
-            return children, tuple((name, values[name]) for name in [*static, *named_forms])
+            return children, tuple((name, getattr(settings, name)) for name in static + named_forms)
 
         def unflatten(fixed: tuple[Any, ...], children: Any) -> Any:
             settings = object.__new__(cls)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,9 +12,11 @@ from jmcmc.model import losses
 from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.data import Data
+from jmcmc.model.force import ForceKind, cheap_force, choose_force
 from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
+from jmcmc.tracing.cost import Operations
 from jmcmc.tracing.errors import UntraceableError, explained
 from jmcmc.tracing.traced import Traced, trace
 
@@ -73,6 +76,11 @@ class Model:
         leaves = [(leaf.name, leaf.free_shape, leaf.dtype) for leaf in self.layout.leaves]
         return self.density.graph.key, self.layout.structure, self.layout.dtype, *leaves
 
+    @cached_property
+    def operations(self) -> Operations:
+        """The cost of one evaluation of ``density``."""
+        return self.density.graph.operations()
+
     def narrow_black_box_data(self) -> None:
         """Give black boxes their data as a JAX density gets it, and note what that loses."""
         for call in self.host_calls.calls:
@@ -86,10 +94,16 @@ class Model:
         def evaluate(point: Point) -> Any:
             return self.density.graph(constants, point)
 
-        if self.has_gradient:
-            # The compiler drops the gradient where only the value is used.
-            return Target(layout, lambda at: evaluate(at)[0], evaluate, layout.unflatten, arguments)
-        return Target.differentiated(layout, evaluate, arguments)
+        if not self.has_gradient:
+            return Target.differentiated(layout, evaluate, arguments)
+        # The compiler drops the gradient where only the value is used.
+        value = lambda point: evaluate(point)[0]
+        cheap = self._force and cheap_force(self._force, self.density.graph, constants)
+        return Target(layout, value, evaluate, layout.unflatten, arguments, cheap_force=cheap)
+
+    @cached_property
+    def _force(self) -> ForceKind | None:
+        return choose_force(self.density.graph, self.layout)
 
 
 def _density(logdensity: Function | None, layout: Layout, data: Data, gradient: bool) -> Traced:

@@ -69,6 +69,13 @@ def draws_starts(init: Any) -> bool:
     return hasattr(init, "func") or (len(required) == 1 and required[0] in _KEY_NAMES)
 
 
+def listed_chains(init: Any) -> int | None:
+    """The number of starts in a ``PerChain``; None for any other ``init``."""
+    if not isinstance(init, PerChain):
+        return None
+    return len(jax.tree.leaves(_per_chain(init.positions, None))[0])
+
+
 class Init:
     """A user's ``init``, checked, from which any number of chains can start."""
 
@@ -80,10 +87,10 @@ class Init:
                 "a function key -> position, or jmcmc.PerChain(positions)."
             )
         self._function, self.is_drawn = given, draws_starts(given)
-        self._is_listed = isinstance(given, PerChain)
+        self.is_listed = isinstance(given, PerChain)
         if self.is_drawn:
             self._rows = self._drawn(np.zeros((1, 2), np.uint32))
-        elif self._is_listed:
+        elif self.is_listed:
             self._rows = _per_chain(given.positions, chains)
         else:
             self._rows = jax.tree.map(lambda leaf: leaf[None], as_position(given, "init"))
@@ -95,7 +102,7 @@ class Init:
     def starts(self, chains: int, seed: Seed, sharing: int = 1, jitter: float = 0.0) -> Starts:
         """A random start serves ``sharing`` neighbouring chains. A ``PerChain`` of another length
         is drawn from."""
-        if self._is_listed and len(jax.tree.leaves(self._rows)[0]) == chains:
+        if self.is_listed and len(jax.tree.leaves(self._rows)[0]) == chains:
             return Starts(self._rows, _equal_rows(self._rows))
         return self.independent_starts(chains, seed, sharing, jitter)
 
@@ -103,7 +110,7 @@ class Init:
         self, chains: int, seed: Seed, sharing: int = 1, jitter: float = 0.0
     ) -> Starts:
         """As ``starts``, but a ``PerChain`` is always drawn from."""
-        if self._is_listed:
+        if self.is_listed:
             return Starts.among(self._rows, chains, seed, sharing)
         origins = np.arange(chains) // sharing
         if not self.is_drawn:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,13 @@ from jmcmc.model.blocks import Block
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.names import named_leaves
 from jmcmc.tracing.errors import explained
+
+
+class CheapForce(NamedTuple):
+    """A stand-in for the gradient. If it ``is_rounded``, burn-in must first show it to be near."""
+
+    gradient: Callable[[Point], Array]
+    is_rounded: bool
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Target:
     # Empty, or the data: what users' functions take after their other arguments.
     arguments: tuple[PyTree, ...] = ()
     block_names: Any = None
+    cheap_force: CheapForce | None = None
 
     @classmethod
     def of(cls, function: Callable[..., Array] | None, layout: Layout, data: PyTree) -> "Target":
@@ -64,6 +72,11 @@ class Target:
             value, gradient = self.with_gradient(block.put(point, values))
             return value, block.take(Point(gradient, point.integer)).real
 
+        def cheap_gradient(values: Point) -> Array:
+            assert self.cheap_force is not None
+            gradient = self.cheap_force.gradient(block.put(point, values))
+            return block.take(Point(gradient, point.integer)).real
+
         return Target(
             block.layout,
             lambda values: self.logdensity(block.put(point, values)),
@@ -71,6 +84,7 @@ class Target:
             lambda values: self.whole_position(block.put(point, values)),
             self.arguments,
             block.names,
+            self.cheap_force and self.cheap_force._replace(gradient=cheap_gradient),
         )
 
     def value_and_gradient(self, real: Array) -> tuple[Array, Array]:

@@ -45,7 +45,8 @@ class Run(RunRecord, CopyWithoutPickling):
         restarts: chains that burn-in moved to another chain's position.
         superchains: for each chain, a label shared by those with a common start; -1 for none.
         burn_in_draws, burn_in_stats: as ``draws`` and ``stats``, under ``save_burn_in=True``.
-        settings: the arguments of the run, as plain values.
+        settings: the arguments of the run, as plain values. ``chains`` and ``draws`` are
+            numbers; if either was ``"auto"``, ``sizing`` says what was chosen and why.
         first_chain: the number of this host's first chain among those of all hosts.
 
     >>> run = Run(draws={"mu": np.array([[1.0], [2.0], [6.0]])})

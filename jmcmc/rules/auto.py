@@ -35,6 +35,7 @@ class Auto(Rule):
     """
 
     retunes = True
+    allows_pilots = True
 
     def window_size(self, run: RunInfo, number: int) -> WindowSize:
         batches = stationarity.batches_each(run.chains)

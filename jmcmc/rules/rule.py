@@ -52,6 +52,8 @@ class Rule:
     first_steps: ClassVar[int] = 16
     # Whether a failed window is followed by more tuning.
     retunes: ClassVar[bool] = False
+    # Whether a few chains may tune for the rest. The rule must then notice copies that stay alike.
+    allows_pilots: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.max_steps is not None:

@@ -18,9 +18,10 @@ from jmcmc.model.arrays import PyTree, bytes_of, padded, rounded_up, take
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
 from jmcmc.runners.placement import FULL_BLOCK, cores, for_each, is_cpu, place
-from jmcmc.runners.program import program_for
+from jmcmc.runners.program import Program, program_for
 from jmcmc.runners.steps import Span
 from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, stoppable
+from jmcmc.runners.vectorising import narrowest_block
 from jmcmc.streams import EPOCH_STEPS, Seed, chain_keys, jitter_phase
 
 # Takes the number of the first record within a round, where the chains lie among the round's own,
@@ -88,7 +89,10 @@ class Batch:
         chains, groups = (self.size, 1) if self._is_packed else (max(sizes), len(sizes))
         # Replicates' sizes often follow from earlier results, and must not each compile anew.
         chains = rounded_up(chains) if len(sizes) > 1 else chains
-        self.placement = place(chains, chain_bytes, devices, bool(self._host_calls), groups)
+        narrowest = narrowest_block(problem)
+        self.placement = place(
+            chains, chain_bytes, devices, bool(self._host_calls), groups, narrowest
+        )
         self.program = program_for(problem, self.placement, shared, own, packed=self._is_packed)
 
         self._parameters = list(parameters)
@@ -104,9 +108,10 @@ class Batch:
     def chains_of(self, replicate: int) -> slice:
         return slice(*self.edges[replicate : replicate + 2])
 
-    def cohort(self, replicates: np.ndarray) -> Cohort:
-        chains = np.flatnonzero(np.isin(self.owners, replicates))
-        ends = np.cumsum(np.diff(self.edges)[replicates]).tolist()
+    def cohort(self, replicates: np.ndarray, running: np.ndarray | bool = True) -> Cohort:
+        """Chains that are not flagged as ``running`` stay where they are, and skip those steps."""
+        chains = np.flatnonzero(np.isin(self.owners, replicates) & running)
+        ends = np.searchsorted(self.owners[chains], replicates, side="right").tolist()
         groups = [(0, ends[-1])] if self._is_packed else zip([0, *ends], ends, strict=False)
         width = self.placement.width
         blocks = [
@@ -155,7 +160,7 @@ class Batch:
         self._take_out(cohort)
         firsts = self.steps % EPOCH_STEPS
         steps = min(most, self.round_steps, EPOCH_STEPS - int(firsts[cohort.replicates].max()))
-        spans = _spans(steps, due if sink else steps + 1, thin, self.program.capacity)
+        spans = _spans(steps, due if sink else steps + 1, thin, self.program)
         keys, parameters = self._keys_of(cohort), self._parameters_of(cohort)
         blocks, totals, request = self._blocks, self.counts.copy(), stop_request.get()
 
@@ -206,7 +211,7 @@ class Batch:
         return min(cores(), len(cohort.blocks)) if self.placement.threaded else 1
 
     def _take_out(self, cohort: Cohort) -> None:
-        if not (self._blocks and np.array_equal(cohort.replicates, self._cohort.replicates)):
+        if not (self._blocks and np.array_equal(cohort.chains, self._cohort.chains)):
             self._put_back()
             self._cohort, self._blocks = (
                 cohort,
@@ -230,7 +235,10 @@ class Batch:
     def _keys_of(self, cohort: Cohort) -> list[np.ndarray]:
         epochs, firsts = np.divmod(self.steps, EPOCH_STEPS)
         leads = firsts - firsts[cohort.owners[0]]
-        identity = np.stack([np.arange(len(epochs)), epochs, leads])[:, cohort.replicates].tobytes()
+        identity = (
+            np.stack([epochs, leads])[:, cohort.replicates].tobytes(),
+            cohort.chains.tobytes(),
+        )
         if self._keys[0] != identity:
             owners = cohort.owners
             keys = chain_keys(self.seeds[:, owners], self.numbers[cohort.chains], epochs[owners])
@@ -280,12 +288,12 @@ def _joined(blocks: list[PyTree], cohort: Cohort) -> PyTree:
     return jax.tree.map(join, *blocks)
 
 
-def _spans(steps: int, due: int, thin: int, capacity: int) -> list[tuple[Span, int]]:
+def _spans(steps: int, due: int, thin: int, program: Program) -> list[tuple[Span, int]]:
     """Cut a round into calls, each with the number of records that it yields."""
     spans, first = [], 0
     due, thin = min(due, steps + 1), min(thin, steps + 1)
     while steps:
-        length = min(steps, due + (capacity - 1) * thin)
+        length = min(steps, program.longest, due + (program.capacity - 1) * thin)
         count = max((length - due) // thin + 1, 0)
         spans.append((Span.of(first, length, due, thin), count))
         first, steps, due = first + length, steps - length, due + count * thin - length

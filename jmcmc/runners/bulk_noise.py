@@ -20,6 +20,28 @@ _GOLDEN = np.uint32(0x9E3779B9)
 # Fewer chains than this cannot fill a CPU's vectors.
 VECTOR_CHAINS = 16
 _MOST_CONCATENATED = 2
+# Noise is made this many values at a time: enough to amortise the call, and still in cache.
+_TILE_VALUES = 2**15
+
+
+def tile_steps(request: PyTree, chains: int, values: int = _TILE_VALUES) -> int:
+    return max(2, min(2048, values // max(chains * sum(pool_sizes(request).values()), 1)))
+
+
+def tile_shapes(request: PyTree, chains: int, steps: int) -> list[jax.ShapeDtypeStruct]:
+    """Those of ``make_tile``, without the time that tracing it takes."""
+    shapes = []
+    for (kind, dtype), size in pool_sizes(request).items():
+        slots = (size + 1) // 2 if kind == "normal" else size
+        shape = (slots, chains, steps) if chains < VECTOR_CHAINS else (steps, slots, chains)
+        if kind == "jitter":
+            shapes.append(jax.ShapeDtypeStruct((steps, size), dtype))
+        elif kind == "key":
+            shapes.append(jax.ShapeDtypeStruct((*shape, 2), np.uint32))
+        else:
+            paired = np.result_type(dtype, np.complex64) if kind == "normal" else dtype
+            shapes.append(jax.ShapeDtypeStruct(shape, paired))
+    return shapes
 
 
 def make_tile(

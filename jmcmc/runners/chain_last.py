@@ -21,7 +21,7 @@ from jax import lax
 from jax.extend.core import Literal, Primitive, primitives
 
 from jmcmc.model.arrays import Array, PyTree, select
-from jmcmc.tracing.jaxprs import bind, equations
+from jmcmc.tracing.jaxprs import bind, called, equations
 
 _ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "clamp"),
@@ -34,13 +34,6 @@ _ELEMENTWISE = {
 _BY_AXIS = {
     *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
     *("concatenate", "split", "stack", "unstack"),
-}
-# Nothing differentiates a finished step, so functions with custom derivatives are inlined too.
-_CALLS = {
-    "jit": "jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "closed_call": "call_jaxpr",
 }
 # JAX's own operations are those that it exports, and these.
 _UNEXPORTED = {
@@ -129,8 +122,8 @@ def _replay(closed: Any, inputs: Sequence[_Value], chains: int) -> list[_Value]:
 
 def _apply(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
     primitive, options = equation.primitive, equation.params
-    if primitive.name in _CALLS:
-        return _replay(options[_CALLS[primitive.name]], inputs, chains)
+    if (body := called(equation)) is not None:
+        return _replay(body, inputs, chains)
 
     apply = partial(bind, equation)
     arrays = [value.array for value in inputs]
@@ -177,9 +170,9 @@ def _reach(closed: Any, flags: Sequence[bool]) -> list[bool]:
         return [not isinstance(atom, Literal) and atom in varying for atom in atoms]
 
     for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, read(equation.invars)
-        if name in _CALLS:
-            outputs = _reach(equation.params[_CALLS[name]], inputs)
+        inputs = read(equation.invars)
+        if (body := called(equation)) is not None:
+            outputs = _reach(body, inputs)
             varying.update(compress(equation.outvars, outputs))
         elif any(inputs):
             varying.update(equation.outvars)

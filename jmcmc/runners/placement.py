@@ -81,7 +81,12 @@ def choose_devices(devices: Any) -> tuple[Any, ...]:
 
 
 def place(
-    chains: int, chain_bytes: int, devices: Sequence[Any], calls_host: bool, groups: int = 1
+    chains: int,
+    chain_bytes: int,
+    devices: Sequence[Any],
+    calls_host: bool,
+    groups: int = 1,
+    narrowest: int = FULL_BLOCK,
 ) -> Placement:
     """For ``groups`` of so many chains that share no block. ``chain_bytes`` is the size of the
     largest array that a step needs for one chain."""
@@ -89,7 +94,7 @@ def place(
     threaded = is_cpu(devices) and len(devices) == 1 and not calls_host
     if is_cpu(devices):
         widest = min(
-            max(_CACHE_BYTES // chain_bytes, FULL_BLOCK), _CPU_BYTES // chain_bytes, _WIDEST
+            max(_CACHE_BYTES // chain_bytes, narrowest), _CPU_BYTES // chain_bytes, _WIDEST
         )
     else:
         widest = _ACCELERATOR_BYTES // chain_bytes

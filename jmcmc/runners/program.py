@@ -1,11 +1,11 @@
-"""The two compiled programs of a run: one starts a block of chains, the other advances it."""
+"""The compiled programs of a run: one starts a block of chains, and another advances it."""
 
 import gc
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,22 +13,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmcmc.kernels.noise import pool_sizes
 from jmcmc.kernels.state import Counts, State, Substeps
-from jmcmc.model.arrays import Array, PyTree, signature
+from jmcmc.model.arrays import Array, PyTree, shapes_of, signature
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
+from jmcmc.runners.bulk_noise import make_tile, tile_shapes, tile_steps
+from jmcmc.runners.compiler import Compiler
 from jmcmc.runners.packing import Packing
-from jmcmc.runners.placement import Placement, chains_last, in_background
+from jmcmc.runners.placement import Placement
 from jmcmc.runners.stepper import Stepper
-from jmcmc.runners.steps import Span, advance
-from jmcmc.runners.vectorising import choose_vectorisation, compiler_options
+from jmcmc.runners.steps import Span, advance, advance_on_tile
+from jmcmc.runners.vectorising import choose_vectorisation
+from jmcmc.streams import EPOCH_STEPS
 from jmcmc.tracing.cache import LRUCache
+from jmcmc.tracing.settings import program_settings
 
 # The size of the buffer that a call fills with records.
 _RECORD_VALUES = 2**17
 _ACCELERATOR_RECORD_VALUES = 2**24
+_SEPARATE_TILE_VALUES = 2**16
+# Operations of one gradient.
+_CHEAP_START = 50_000
 
 _programs: LRUCache["Program"] = LRUCache(64)
+_noise_programs: LRUCache[Future[Any]] = LRUCache(64)
 
 
 @dataclass(frozen=True)
@@ -40,10 +49,11 @@ class Program:
 
     start: Future[Callable[..., PyTree]]
     chunk: Future[Callable[..., PyTree]]
-    # The shapes of one chain's state and record, and how many records a call can return.
+    # The shapes of one chain's state and record, and the most records and steps of one call.
     state: State
     record: Record
     capacity: int
+    longest: int
     packing: Packing
 
 
@@ -98,83 +108,86 @@ def _collector_paused() -> Iterator[None]:
 def _compile(
     problem: Problem, placement: Placement, shared: Parameters, own: Parameters, packed: bool
 ) -> Program:
-    """Tracing happens here, so its errors are raised here; XLA then compiles in the background."""
+    """Tracing happens here, so its errors are raised here. XLA compiles in the background, and is
+    given the longest program first."""
 
-    def block(shapes: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: placed((*leaf.shape, placement.width), leaf.dtype), shapes)
-
-    def placed(shape: tuple[int, ...], dtype: Any, split: bool = True) -> Any:
-        sharding = placement.sharding(len(shape) if split else None)
-        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
-
-    def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Any:
-        if len(placement.devices) > 1:
-            outputs = jax.eval_shape(function, *arguments)
-            # Each device runs its own loop, so none waits for another inside a chunk.
-            function = jax.shard_map(
-                function,
-                mesh=placement.mesh,
-                in_specs=jax.tree.map(lambda leaf: leaf.sharding.spec, arguments),
-                out_specs=jax.tree.map(lambda leaf: chains_last(leaf.ndim), outputs),
-                check_vma=False,
-            )
-        return jax.jit(function, keep_unused=True).trace(*arguments)
+    def start_one(point: Point, shared: Parameters, own: Parameters) -> PyTree:
+        state, counts = problem.start(point, shared | own)
+        return state, problem.record(state), jnp.stack([jnp.int32(count) for count in counts])
 
     def start(points: Point, shared: Parameters, own: Parameters) -> PyTree:
-        def one(point: Point, own: Parameters) -> PyTree:
-            state, counts = problem.start(point, shared | own)
-            return state, problem.record(state), jnp.stack([jnp.int32(count) for count in counts])
+        return jax.vmap(start_one, (-1, None, -1), -1)(points, shared, own)
 
-        return jax.vmap(one, -1, -1)(points, own)
-
-    point, is_ragged = problem.layout.point_shapes(), problem.substeps(shared | own) is not None
-    shared = jax.tree.map(lambda leaf: placed(leaf.shape, leaf.dtype, split=False), shared)
-    traced = trace(start, block(point), shared, block(own))
-    over = choose_vectorisation(traced.jaxpr.jaxpr, _count(point), placement, ragged=is_ragged)
-    options_for = partial(
-        compiler_options, placement=placement, over=over, uses_gradient=problem.kernel.uses_gradient
-    )
-    compiled_start = _compile_soon(traced, options_for)
-
-    state, record, _ = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), traced.out_info
-    )
-    values = placement.width * _count(record)
-    budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
-    capacity = max(budget // max(values, 1), 4)
-    packing = Packing.of(record)
-    keys = placed((3 if packed else 2, placement.width), np.uint32)
-    span = jax.tree.map(lambda one: placed((), one.dtype, split=False), Span.of(0, 0, 0, 0))
-
-    def chunk(
-        states: State, keys: Array, shared: Parameters, own: Parameters, span: Span
-    ) -> PyTree:
+    def chunk(states: State, source: Any, shared: PyTree, own: PyTree, span: Span) -> PyTree:
+        """``source`` is the chains' keys, or a tile of noise."""
         plain = stepper_of(problem, shared, own)
         stepper = plain._replace(record=lambda chain: packing.pack(plain.record(chain)))
-        chains, records, counts = advance(stepper, (states, own), keys, span, capacity, over=over)
+        run = advance_on_tile if isinstance(source, list) else advance
+        chains, records, counts = run(stepper, (states, own), source, span, capacity, over=over)
         return chains[0], records, jnp.stack(list(counts))
 
-    traced = trace(chunk, block(state), keys, shared, block(own), span)
-    return Program(
-        compiled_start, _compile_soon(traced, options_for), state, record, capacity, packing
+    point, is_ragged = problem.layout.point_shapes(), problem.substeps(shared | own) is not None
+    over = choose_vectorisation(problem, placement, ragged=is_ragged)
+    compiler = Compiler(placement, over, problem.kernel.uses_gradient)
+    state, record, _ = shapes_of(jax.eval_shape(start_one, point, shared, own))
+    packing, request = Packing.of(record), problem.kernel.noise(problem.layout)
+    budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
+    capacity = max(budget // max(placement.width * _count(record), 1), 4)
+    keys = compiler.block(jax.ShapeDtypeStruct((3 if packed else 2,), np.uint32))
+    parameters = compiler.common(shared), compiler.block(own)
+    span = compiler.common(Span.of(0, 0, 0, 0))
+
+    # Noise doubles the time that a program takes to compile, and apart it can use another core.
+    # That costs a second call for each tile, which only a step of several gradients can afford.
+    if problem.kernel.uses_gradient and placement.threaded and not is_ragged:
+        longest = tile_steps(request, placement.width, _SEPARATE_TILE_VALUES)
+        capacity, tile = min(capacity, longest), tile_shapes(request, placement.width, longest)
+        steps = compiler.soon(
+            chunk, compiler.block(state), compiler.common(tile), *parameters, span
+        )
+        compiled = _with_noise(steps, _noise_program(request, longest, compiler, keys, span))
+    else:
+        longest = EPOCH_STEPS
+        compiled = compiler.soon(chunk, compiler.block(state), keys, *parameters, span)
+    starting = compiler.soon(
+        start, compiler.block(point), *parameters, optimise=not _starts_cheaply(problem)
     )
+    return Program(starting, compiled, state, record, capacity, longest, packing)
 
 
-def _compile_soon(traced: Any, options_for: Callable[[Any], dict[str, Any]]) -> Future[Any]:
-    options = options_for(traced.jaxpr.jaxpr)
-    lowered = traced.lower()
+def _noise_program(
+    request: PyTree, steps: int, compiler: Compiler, keys: Any, span: Span
+) -> Future[Any]:
+    """It knows nothing of the model, and so serves every one of the same size."""
 
-    def compile_() -> Any:
-        while options:
-            try:
-                return lowered.compile(options)
-            except jax.errors.JaxRuntimeError as error:
-                # The options only add speed, and XLA's releases rename and drop them.
-                for name in [name for name in options if name in str(error)] or list(options):
-                    del options[name]
-        return lowered.compile()
+    def noise(keys: Array, first: Array, phase: Array) -> list[Array]:
+        return make_tile(request, keys, first, steps, phase)
 
-    return in_background(compile_)
+    key = *pool_sizes(request).items(), steps, compiler.placement, keys.shape, program_settings()
+    plain = replace(compiler, over="chains", uses_gradient=False)
+    return _noise_programs.get(key, lambda: plain.soon(noise, keys, span.first, span.phase))
+
+
+def _with_noise(steps: Future[Any], noise: Future[Any]) -> Future[Any]:
+    """A program that takes keys, from one that takes a tile and one that makes it."""
+
+    def chunk(states: State, keys: Array, shared: PyTree, own: PyTree, span: Span) -> PyTree:
+        tile = noise.result()(keys, span.first, span.phase)
+        return steps.result()(states, tile, shared, own, span)
+
+    both: Future[Any] = Future()
+
+    def finish(_: Future[Any]) -> None:
+        error = steps.exception() or noise.exception()
+        both.set_exception(error) if error else both.set_result(chunk)
+
+    steps.add_done_callback(lambda _: noise.add_done_callback(finish))
+    return both
+
+
+def _starts_cheaply(problem: Problem) -> bool:
+    """Whether optimising the one gradient of each start would take longer than it saves."""
+    return problem.kernel.uses_gradient and problem.model.operations.total < _CHEAP_START
 
 
 def _count(shapes: PyTree) -> int:

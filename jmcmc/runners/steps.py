@@ -4,7 +4,6 @@ States and records have the chain axis last, so that a CPU vectorises over chain
 of many steps, a *tile*, is made at once.
 """
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmcmc.kernels.noise import pool_sizes
 from jmcmc.kernels.state import Counts
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.runners.asynchronous import ASYNCHRONOUS_TILE_STEPS, run_tile_asynchronously
-from jmcmc.runners.bulk_noise import VECTOR_CHAINS, chain_axes, make_tile, noise_of, rows_at
+from jmcmc.runners.bulk_noise import (
+    VECTOR_CHAINS,
+    chain_axes,
+    make_tile,
+    noise_of,
+    rows_at,
+    tile_steps,
+)
 from jmcmc.runners.chain_last import over_chains
 from jmcmc.runners.stepper import Carry, Stepper
-
-# Noise is made this many values at a time: enough to amortise the call, and still in cache.
-_TILE_VALUES = 2**15
 
 # What a CPU vectorises over: a block's chains, or a step's own arrays (such as its data), or those
 # arrays with the chains taken one after another. The noise, and so the draws, are the same.
@@ -46,10 +48,6 @@ class Span(NamedTuple):
 
     def after(self, steps: int, phase: np.uint32) -> "Span":
         return self._replace(first=self.first + np.uint32(steps), phase=phase)
-
-
-def tile_steps(noise: PyTree, chains: int) -> int:
-    return max(2, min(2048, _TILE_VALUES // max(chains * sum(pool_sizes(noise).values()), 1)))
 
 
 def _write(records: PyTree, record: PyTree, slot: Array) -> PyTree:
@@ -81,15 +79,8 @@ def advance(
         return _advance_one_by_one(stepper, states, keys, span, capacity)
     is_ragged = stepper.substeps is not None and chains > 1
     tile = ASYNCHRONOUS_TILE_STEPS if is_ragged else tile_steps(stepper.noise, chains)
-    constant: dict[str, int] = {}
-
-    def one_chain(state: PyTree, noise: PyTree) -> tuple[PyTree, dict[str, Array]]:
-        state, counts = stepper.transition(state, noise)
-        constant.update({k: v for k, v in counts._asdict().items() if isinstance(v, int)})
-        return state, {k: v for k, v in counts._asdict().items() if k not in constant}
-
-    step = over_chains(one_chain, (-1, chain_axes(stepper.noise)), keep_last=over == "chains")
-    record = over_chains(stepper.record, (-1,))
+    # So small a record costs less to write at every step than a second loop would.
+    block = _LockStep(stepper, chains, over, records_every_step=chains < VECTOR_CHAINS)
 
     def next_tile(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
         done, carry = loop
@@ -101,58 +92,87 @@ def advance(
         if is_ragged:
             carry = run_tile_asynchronously(stepper, carry, noise, length, span.thin)
         else:
-            carry = _run_tile_in_lock_step(
-                step, record, stepper.noise, carry, noise, length, span.thin
-            )
+            carry = block.run_tile(carry, noise, length, span.thin)
         return done + length, carry._replace(due=carry.due - length)
 
-    carry = Carry(
-        states,
-        {name: jnp.zeros(chains, jnp.int32) for name in Counts._fields},
-        jax.tree.map(
-            lambda a: jnp.zeros((capacity, *a.shape), a.dtype), jax.eval_shape(record, states)
-        ),
-        jnp.int32(0),
-        jnp.int32(span.due),
-    )
-    _, carry = lax.while_loop(lambda loop: loop[0] < span.steps, next_tile, (jnp.int32(0), carry))
-    totals = {k: total + constant.get(k, 0) * span.steps for k, total in carry.counts.items()}
-    return carry.states, carry.records, Counts(**totals)
+    first = jnp.int32(0), block.begin(states, span, capacity)
+    _, carry = lax.while_loop(lambda loop: loop[0] < span.steps, next_tile, first)
+    return block.finish(carry, span)
 
 
-def _run_tile_in_lock_step(
-    step: Callable[..., Any],
-    record: Callable[..., Any],
-    request: PyTree,
-    carry: Carry,
-    noise: list[Array],
-    length: Array,
-    thin: Array,
-) -> Carry:
-    """Take ``length`` steps of all chains together, and write each record that falls due."""
-    chains = len(carry.counts["invalid"])
+def advance_on_tile(
+    stepper: Stepper,
+    states: PyTree,
+    tile: list[Array],
+    span: Span,
+    capacity: int,
+    *,
+    over: Vectorisation = "chains",
+) -> tuple[PyTree, PyTree, Counts]:
+    """As ``advance``, in one loop that is quick to compile, for a span whose noise is given."""
+    block = _LockStep(stepper, jax.tree.leaves(states)[0].shape[-1], over, records_every_step=True)
+    carry = block.run_tile(block.begin(states, span, capacity), tile, span.steps, span.thin)
+    return block.finish(carry, span)
 
-    def take_step(index: Array, inner: PyTree) -> PyTree:
-        states, counts = step(inner[0], noise_of(request, rows_at(noise, index, chains)))
-        return states, {name: total + counts.get(name, 0) for name, total in inner[1].items()}
 
-    def run_to_record(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
-        index, carry = loop
-        if chains < VECTOR_CHAINS:
-            # So small a record costs less to write at every step than a second loop would.
-            stop = index + 1
-            states, counts = take_step(index, (carry.states, carry.counts))
-        else:
-            stop = jnp.minimum(length, carry.due)
-            states, counts = lax.fori_loop(index, stop, take_step, (carry.states, carry.counts))
-        # A record written before it is due is overwritten when it is.
-        records = _write(carry.records, record(states), carry.slot)
-        reached = (stop == carry.due).astype(jnp.int32)
-        due = carry.due + reached * thin
-        return stop, Carry(states, counts, records, carry.slot + reached, due)
+class _LockStep:
+    """The chains of a block, taking each step together."""
 
-    first = (jnp.int32(0), carry)
-    return lax.while_loop(lambda loop: loop[0] < length, run_to_record, first)[1]
+    def __init__(
+        self, stepper: Stepper, chains: int, over: Vectorisation, *, records_every_step: bool
+    ) -> None:
+        self._request, self._chains = stepper.noise, chains
+        self._records_every_step = records_every_step
+        # Counts that are the same at every step, as tracing the step shows.
+        self._constant = constant = dict[str, int]()
+
+        def one_chain(state: PyTree, noise: PyTree) -> tuple[PyTree, dict[str, Array]]:
+            state, counts = stepper.transition(state, noise)
+            constant.update({k: v for k, v in counts._asdict().items() if isinstance(v, int)})
+            return state, {k: v for k, v in counts._asdict().items() if k not in constant}
+
+        axes = -1, chain_axes(stepper.noise)
+        self._step = over_chains(one_chain, axes, keep_last=over == "chains")
+        self._record = over_chains(stepper.record, (-1,))
+
+    def begin(self, states: PyTree, span: Span, capacity: int) -> Carry:
+        shapes = jax.eval_shape(self._record, states)
+        return Carry(
+            states,
+            {name: jnp.zeros(self._chains, jnp.int32) for name in Counts._fields},
+            jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), shapes),
+            jnp.int32(0),
+            jnp.int32(span.due),
+        )
+
+    def run_tile(self, carry: Carry, noise: list[Array], length: Array, thin: Array) -> Carry:
+        """Take ``length`` steps, and write each record that falls due."""
+
+        def take_step(index: Array, inner: PyTree) -> PyTree:
+            rows = rows_at(noise, index, self._chains)
+            states, counts = self._step(inner[0], noise_of(self._request, rows))
+            return states, {name: total + counts.get(name, 0) for name, total in inner[1].items()}
+
+        def run_to_record(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
+            index, carry = loop
+            if self._records_every_step:
+                stop = index + 1
+                states, counts = take_step(index, (carry.states, carry.counts))
+            else:
+                stop = jnp.minimum(length, carry.due)
+                states, counts = lax.fori_loop(index, stop, take_step, (carry.states, carry.counts))
+            # A record written before it is due is overwritten when it is.
+            records = _write(carry.records, self._record(states), carry.slot)
+            reached = (stop == carry.due).astype(jnp.int32)
+            due = carry.due + reached * thin
+            return stop, Carry(states, counts, records, carry.slot + reached, due)
+
+        first = (jnp.int32(0), carry)
+        return lax.while_loop(lambda loop: loop[0] < length, run_to_record, first)[1]
+
+    def finish(self, carry: Carry, span: Span) -> tuple[PyTree, PyTree, Counts]:
+        totals = {k: n + self._constant.get(k, 0) * span.steps for k, n in carry.counts.items()}
+        return carry.states, carry.records, Counts(**totals)
 
 
 def _advance_one_by_one(

@@ -8,36 +8,55 @@ Where transitions vary in length, as in NUTS, a core takes its chains one by one
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
-from jmcmc.runners.placement import Placement
+from jmcmc.model.model import Model
+from jmcmc.problem.problem import Problem
+from jmcmc.runners.placement import FULL_BLOCK, Placement
 from jmcmc.runners.steps import Vectorisation
 from jmcmc.tracing.jaxprs import equations
 
 _FEWEST_OBSERVATIONS = 48
 _FEWEST_CHAINS = 8
+_LONG_POSITION = 128
+_CORE_CACHE_BYTES = 2**19
+_NARROWEST, _FOR_PRODUCTS = 4, 16
 # A fused sum adds its terms in order, which loses too many digits of a longer float32 sum.
 _MOST_ORDERED_TERMS = 4096
 
 
-def choose_vectorisation(
-    start: Any, position_values: int, placement: Placement, *, ragged: bool
-) -> Vectorisation:
-    """Judge by ``start``, the jaxpr that evaluates the density for a block of chains.
+def narrowest_block(problem: Problem) -> int:
+    """The fewest chains that a CPU's block should have, however large their arrays are.
 
-    ``ragged`` says that the length of a transition varies from chain to chain.
+    A matrix product reads its matrix once for the whole block, and a loop pays for each turn once.
+    Other work, gathers and scatters above all, is quickest while its arrays stay in the cache.
     """
+    fitting = _CORE_CACHE_BYTES // max(problem.workspace, 1)
+    if fitting > 2 * FULL_BLOCK or _has_loops(problem.model):
+        return FULL_BLOCK
+    operations = problem.model.operations
+    if operations.products > operations.total / 4:
+        return _FOR_PRODUCTS
+    return 1 << (min(max(fitting, _NARROWEST), _FOR_PRODUCTS).bit_length() - 1)
+
+
+def choose_vectorisation(problem: Problem, placement: Placement, *, ragged: bool) -> Vectorisation:
+    """``ragged`` says that the length of a transition varies from chain to chain."""
     if not placement.on_cpu:
         return "chains"
     if ragged:
         return "one_by_one"
     if placement.width < _FEWEST_CHAINS * len(placement.devices):
         return "data"
-    operations = list(equations(start))
-    if any(equation.primitive.name in ("scan", "while") for equation in operations):
+    model = problem.model
+    if _has_loops(model):
         return "chains"  # a recursion over the observations cannot be vectorised along them
-    longest = max((_terms(equation) for equation in operations), default=0)
-    return "chains" if longest < max(_FEWEST_OBSERVATIONS, 2 * position_values) else "data"
+    longest = max(map(_terms, equations(model.density.graph.jaxpr)), default=0)
+    values = model.layout.size + model.layout.integer_size
+    if problem.kernel.uses_gradient and values >= _LONG_POSITION:
+        return "data"
+    return "chains" if longest < max(_FEWEST_OBSERVATIONS, 2 * values) else "data"
 
 
 def compiler_options(
@@ -52,7 +71,7 @@ def compiler_options(
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": 2 if alone else 1,
     }
-    if uses_gradient:
+    if uses_gradient and jax.__version_info__ < (0, 12):
         # The older emitters, where XLA still has them, compile in half the time. They also make
         # noise at half the speed, which a step of several gradients hardly feels.
         options["xla_cpu_use_fusion_emitters"] = False
@@ -62,6 +81,11 @@ def compiler_options(
         skipped.append("tree_reduction_rewriter")
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+
+def _has_loops(model: Model) -> bool:
+    names = (equation.primitive.name for equation in equations(model.density.graph.jaxpr))
+    return not {"scan", "while"}.isdisjoint(names)
 
 
 def _terms(equation: Any) -> int:

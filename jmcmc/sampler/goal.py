@@ -33,7 +33,7 @@ class Goal:
     def review(self, sampler: Sampler, store: DrawStore) -> None:
         """Ask for as many more draws as the ESS so far says are needed, under a cap."""
         goal, count, schedule = self.min_ess or 0, self.wanted, sampler.schedules[0]
-        ess, name = sampler.hosts.exchange(store.least_ess(count))[0]
+        ess, name = sampler.hosts.exchange(store.least_ess(count, goal))[0]
         cap = max(100 * self.draws, math.ceil(200 * goal / schedule.run.chains))
         draws = min(math.ceil(count * min(max(1.1 * goal / max(ess, 1e-9), 1.1), 16)), cap)
         if ess >= goal:

@@ -91,8 +91,9 @@ class Outcome(NamedTuple):
         sampler, chains = self.sampler, self.request.chains
         steps, burn_in = int(sampler.batch.steps[0]), int(sampler.burn_in[0])
         total, early = sampler.hosts.gather((sampler.batch.counts, sampler.burn_in_counts))
+        state = sampler.schedules[0].state
         return Cost(
-            Work(burn_in * chains, *early[:2].sum(1)) + sampler.schedules[0].state.work,
+            Work(burn_in * chains - state.skipped, *early[:2].sum(1)) + state.work,
             Work((steps - burn_in) * chains, *(total - early)[:2].sum(1)),
         )
 

@@ -1,19 +1,26 @@
 """The plain arguments of ``sample``, checked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
+import jax
+
 from jmcmc.errors import suggest, whole_number
+from jmcmc.model.starts import listed_chains
 from jmcmc.rules.rule import Rule
+from jmcmc.sampler.sizing import DEFAULT_ESS, FEWEST_CHAINS, Choice, first_draws
 from jmcmc.streams import as_seed
 
+DEFAULT_SHAPE = (128, 250)
 _KEEPS = ("draws", "summary")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
+    """The fields that are named in ``automatic`` have their least values until it is ``sized``."""
+
     chains: int
     draws: int
     burn_in: int | Rule
@@ -24,6 +31,32 @@ class Request:
     save_burn_in: bool
     min_ess: float | None
     progress: bool | None
+    automatic: tuple[str, ...] = ()
+    # What was chosen for those, and why.
+    sizing: str = ""
+
+    @classmethod
+    def of(cls, init: Any, chains: int | str, draws: int | str, **rest: Any) -> "Request":
+        """Either of ``chains`` and ``draws`` may be "auto". A ``PerChain`` says how many it has."""
+        given: dict[str, Any] = {"chains": chains, "draws": draws}
+        automatic = tuple(name for name, value in given.items() if _is_auto(name, value))
+        if "chains" in automatic:
+            given["chains"] = listed_chains(init) or max(FEWEST_CHAINS, jax.process_count())
+        if "draws" in automatic:
+            given["draws"] = 1
+            rest["min_ess"] = DEFAULT_ESS if rest["min_ess"] is None else rest["min_ess"]
+        return cls(**given, **rest, automatic=automatic)
+
+    def sized(self, choice: Choice) -> "Request":
+        """With these chains if they were left open, and with the draws that suit its chains."""
+        chains, draws, reasons = self.chains, self.draws, []
+        if "chains" in self.automatic:
+            chains = choice.chains
+            reasons.append(f"{chains:,} chains, since {choice.reason}")
+        if "draws" in self.automatic:
+            draws = first_draws(chains, self.min_ess or DEFAULT_ESS)
+            reasons.append(f"draws until the ESS is {self.min_ess:,}")
+        return replace(self, chains=chains, draws=draws, sizing="; ".join(reasons))
 
     def __post_init__(self) -> None:
         for name in ("chains", "draws", "thin"):
@@ -54,4 +87,11 @@ class Request:
         """As values that JSON can hold."""
         names = ("chains", "draws", "thin", "jitter", "keep", "save_burn_in", "min_ess")
         burn_in = repr(self.burn_in) if self.under_rule else self.burn_in
-        return {name: getattr(self, name) for name in names} | {"burn_in": burn_in}
+        sizing = {"sizing": self.sizing} if self.sizing else {}
+        return {name: getattr(self, name) for name in names} | {"burn_in": burn_in} | sizing
+
+
+def _is_auto(name: str, value: Any) -> bool:
+    if isinstance(value, str) and value != "auto":
+        raise TypeError(f'{name} must be a whole number or "auto"; got {value!r}.')
+    return isinstance(value, str)

@@ -26,6 +26,7 @@ from jmcmc.runners.batch import Batch, Sink
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import POLL_SECONDS, Stopped, stop_request
 from jmcmc.sampler import memory
+from jmcmc.sampler.blas import one_blas_thread
 from jmcmc.sampler.hosts import Hosts
 from jmcmc.sampler.monitor import Monitor
 from jmcmc.sampler.schedule import Schedule
@@ -146,7 +147,7 @@ class Sampler:
         self,
         interrupted: threading.Event | None = None,
         saver: Saver | None = None,
-        after_round: Callable[[], None] = lambda: None,
+        after_round: Sequence[Callable[[], None]] = (),
     ) -> bool:
         """Take rounds until done, or until ``interrupted``, and say which. Ctrl-C within a round
         raises ``Stopped``. Either way, a lone replicate can go on from where it was."""
@@ -164,7 +165,8 @@ class Sampler:
                 self.batch.round_steps, began = min(steps), time.perf_counter()
                 self.advance()
                 self.seconds += time.perf_counter() - began
-                after_round()
+                for observer in after_round:
+                    observer()
         return True
 
     def finish(self) -> "Sampler":
@@ -203,6 +205,16 @@ class Sampler:
         other.kept, other.discarded = self.kept.fork(), self.discarded and self.discarded.fork()
         other.awaited = list(self.awaited)
         return other
+
+    def enlist(self, replicates: np.ndarray) -> None:
+        """Make these the cohort: all their chains, or their pilots while the others wait."""
+        batch = self.batch
+        running = np.ones(batch.size, bool)
+        for number in replicates:
+            if (pilots := self.schedules[number].state.pilots) is not None:
+                chains = batch.chains_of(number)
+                running[chains] = np.isin(batch.numbers[chains], pilots)
+        self.cohort = batch.cohort(replicates, running)
 
     def _varying_parameters(self) -> list[str]:
         problems, first = [each.problem for each in self.replicates], self.problem
@@ -256,7 +268,8 @@ class Sampler:
             if self.schedules[leader].tuner.is_tuning:
                 self.tuning_counts = np.where(is_in, batch.counts, self.tuning_counts)
         if done == window.steps:
-            self._end_window(window)
+            with one_blas_thread(window.real.size):
+                self._end_window(window)
             self.window = None
 
     def _next_window(self) -> Window:
@@ -268,7 +281,7 @@ class Sampler:
             if not schedule.is_done
         }
         is_frozen, size = first = min(asked.values())
-        self.cohort = self.batch.cohort(np.array([n for n, own in asked.items() if own == first]))
+        self.enlist(np.array([number for number, own in asked.items() if own == first]))
         chains = self.schedules[self.cohort.replicates[0]].run.chains
         return Window.blank(size, self.record, chains, len(self.cohort.chains), not is_frozen)
 
@@ -279,11 +292,16 @@ class Sampler:
             store.reserve(draws)
 
         def sink(first: int, chains: slice, records: Record) -> None:
-            store.write(first, chains, records)
+            store.write(first, self.cohort.places(chains), records)
             if also is not None:
                 also(first, chains, records)
 
         steps = self.batch.advance(self.cohort, min(most, store.room), 1, 1, sink)
+        if (waiting := np.setdiff1d(np.arange(self.batch.size), self.cohort.chains)).size:
+            state = take(self.batch.states, waiting)
+            record = Record(state.position, state.logdensity, state.stats, [])
+            repeated = jax.tree.map(lambda a: np.broadcast_to(a, (steps, *a.shape)), record)
+            store.write(0, waiting, repeated)
         store.commit(steps)
         return steps
 

@@ -40,6 +40,7 @@ def restore(outcome: Outcome, stored: dict[str, Any]) -> None:
     )
     schedule.restore(stored)
     batch.tune(0, schedule.tuner.tuning())
+    sampler.enlist(np.array([0]))
     sampler.is_started, sampler.window = True, stored["window"] and Window(**stored["window"])
     if sampler.window and sampler.window.observed:
         sampler.window.observed = arrays_like(

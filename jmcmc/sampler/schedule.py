@@ -13,6 +13,7 @@ from jmcmc.results.cost import Work
 from jmcmc.rules.auto import Auto
 from jmcmc.rules.rule import Rule, RunInfo, Verdict, standstill
 from jmcmc.rules.window import Window, WindowSize
+from jmcmc.sampler import pilots
 from jmcmc.sampler.stragglers import bulk
 from jmcmc.sampler.tuner import Tuner
 
@@ -39,6 +40,7 @@ class ScheduleState:
     """``end`` is the length of burn-in once that is known.
 
     ``anchor`` holds the chains' values, ``(scalar, chain)``, after ``anchor_step`` steps.
+    ``pilots`` numbers the chains that run while the others wait, and so skip their transitions.
     """
 
     end: int | None
@@ -51,6 +53,9 @@ class ScheduleState:
     work: Work = field(default_factory=Work)
     anchor: np.ndarray | None = None
     anchor_step: int = 0
+    families: np.ndarray | None = None
+    pilots: np.ndarray | None = None
+    skipped: int = 0
 
 
 class Schedule:
@@ -97,7 +102,9 @@ class Schedule:
             verdict = self.rule.judge(run, window, self.tuner.tuning())
         state.step += window.steps
         state.judged += is_judged
-        self._note_anchor(window)
+        state.skipped += window.steps * (self.run.chains - window.chains)
+        if state.pilots is None:
+            self._note_anchor(window)
         if self.tuner.is_tuning:
             return self._tune(window)
         if verdict is not None:
@@ -164,16 +171,66 @@ class Schedule:
             state.anchor_step = state.step - early * window.stride
 
     def _tune(self, window: Window) -> np.ndarray | None:
-        state, sources = self.state, self.tuner.update(window)
+        state, tuner = self.state, self.tuner
+        sources = tuner.update(window, may_freeze=not self._awaits_forgetting(window))
         if sources is not None:
-            moved = sources != np.arange(len(sources))
-            state.restarted = moved if state.restarted is None else moved | state.restarted
-            if state.superchains is not None:
-                state.superchains = np.where(moved, -1, state.superchains)
+            self._note_restarts(sources != np.arange(len(sources)))
         if state.end is None and (runaway := self.runaway()):
-            self.tuner.freeze()
+            tuner.freeze()
             state.end, state.converged, state.objection = state.step, False, runaway
+        if state.pilots is not None:
+            return self._among_all(window, np.arange(window.chains) if sources is None else sources)
+        if not tuner.is_tuning:
+            state.families = None
+        elif sources is None and self._has_scouted():
+            self._send_pilots(window)
         return sources
+
+    def _note_restarts(self, moved: np.ndarray) -> None:
+        state = self.state
+        moved = moved if state.pilots is None else moved[state.families]
+        state.restarted = moved if state.restarted is None else moved | state.restarted
+        if state.superchains is not None:
+            state.superchains = np.where(moved, -1, state.superchains)
+
+    def _has_scouted(self) -> bool:
+        spell = self.tuner.state
+        is_due = (spell.began, spell.stage, spell.windows) == (
+            0,
+            "explore",
+            pilots.SCOUTING_WINDOWS,
+        )
+        return is_due and self.rule.allows_pilots and self.state.end is None
+
+    def _send_pilots(self, window: Window) -> None:
+        state = self.state
+        state.families = pilots.families(self.run)
+        if state.families is not None:
+            state.pilots = pilots.choose_pilots(window, state.families)
+            self.tuner.follow(state.pilots)
+
+    def _among_all(self, window: Window, sources: np.ndarray) -> np.ndarray | None:
+        """Each chain's source, from each pilot's. With the metric learned, the pilots fan out."""
+        state = self.state
+        assert state.pilots is not None and state.families is not None
+        everyone = np.arange(self.run.chains)
+        if self.tuner.state.stage in ("explore", "learn"):
+            everyone[state.pilots] = state.pilots[sources]
+            return everyone if (sources != np.arange(len(sources))).any() else None
+        everyone, state.pilots = state.pilots[sources][state.families], None
+        state.anchor, state.anchor_step = (
+            window.values()[-1][:, sources[state.families]],
+            state.step,
+        )
+        self.tuner.follow(state.families)
+        return everyone
+
+    def _awaits_forgetting(self, window: Window) -> bool:
+        families, spell = self.state.families, self.tuner.state
+        if families is None or spell.stage != "polish":
+            return False
+        has_time = spell.windows + 1 < pilots.MOST_FORGETTING_WINDOWS
+        return has_time and pilots.copies_are_alike(window, families)
 
     def _heed(self, verdict: Verdict, window: Window) -> None:
         state = self.state

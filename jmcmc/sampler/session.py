@@ -26,8 +26,10 @@ from jmcmc.model.data import Data
 from jmcmc.problem.problem import Problem
 from jmcmc.results.run import Run
 from jmcmc.runners.output import Output
+from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import Stopped, heeding, interruptible
 from jmcmc.sampler import memory
+from jmcmc.sampler.advice import SlowRunAdvice
 from jmcmc.sampler.checkpointer import Checkpointer
 from jmcmc.sampler.goal import Goal
 from jmcmc.sampler.hosts import Hosts
@@ -35,6 +37,7 @@ from jmcmc.sampler.outcome import Outcome
 from jmcmc.sampler.progress import progress_bar
 from jmcmc.sampler.request import Request
 from jmcmc.sampler.sampler import Replicate, Sampler
+from jmcmc.sampler.sizing import Choice, choose_chains
 from jmcmc.sampler.store import DrawStore, SummaryStore
 from jmcmc.streams import as_seed, fresh_seed
 from jmcmc.tracing.settings import with_current_settings
@@ -73,7 +76,10 @@ class Session:
         memory.require_room_for_starts(init, len(self._hosts.share(request.chains)), in_memory)
 
     def sample(self, problem: Problem, devices: Any) -> Run:
-        asked, stored = self._request, self._checkpointer and self._checkpointer.identity
+        stored = self._checkpointer.identity if self._checkpointer else None
+        if self._request.automatic:
+            self._request = self._request.sized(self._chosen_chains(problem, devices, stored))
+        asked = self._request
         # A run that goes on keeps its seed, and the draws for which its burn-in was planned.
         seed = stored["seed"] if stored else self._hosts.from_first(fresh_seed)
         request = replace(
@@ -101,6 +107,15 @@ class Session:
             self._check_hosts_agree()
         return self._complete(Outcome(request, sampler, Goal()), asked.draws, asked.min_ess)
 
+    def _chosen_chains(self, problem: Problem, devices: Any, stored: Any) -> Choice:
+        if problem.init.is_listed:
+            return Choice(self._request.chains, "init has so many starts")
+        own = choose_chains(problem, choose_devices(devices), self._hosts.count)
+        choice = Choice(*self._hosts.exchange(own[:])[0])
+        # A run may go on with other hardware than it began with.
+        chains = int(stored["description"]["chains"]) if stored else choice.chains
+        return choice if chains == choice.chains else Choice(chains, "the checkpoint has so many")
+
     def _check_hosts_agree(self) -> None:
         goal = {"draws": str(self._request.draws), "min_ess": as_text(self._request.min_ess)}
         first, *others = self._hosts.exchange(self._description | goal)
@@ -119,7 +134,8 @@ class Session:
         with interruptible(mid_round=self._hosts.count == 1) as interrupted:
             try:
                 with progress_bar(sampler, self._request.progress) as show:
-                    while sampler.run(interrupted, checkpointer, show) and goal.is_seeking:
+                    after_round = show, SlowRunAdvice(self._request, sampler)
+                    while sampler.run(interrupted, checkpointer, after_round) and goal.is_seeking:
                         goal.review(sampler, outcome.store)
             except Stopped:
                 if self._hosts.count > 1:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jmcmc.diagnostics.columns import SLAB_VALUES
-from jmcmc.diagnostics.ess import batch_mcse, ess
+from jmcmc.diagnostics.ess import batch_mcse, ess_below
 from jmcmc.diagnostics.moments import Moments
 from jmcmc.model.arrays import PyTree, bytes_of
 from jmcmc.model.names import named_leaves, scalar_names
@@ -123,10 +123,13 @@ class DrawStore(Store):
         views: dict[str, Any] = self._tree([np.moveaxis(a[:draws], -1, 0) for a in self._draws()])
         return views
 
-    def least_ess(self, draws: int) -> tuple[float, str]:
-        """The smallest ESS, over all hosts, among the scalars that vary, and that scalar's name."""
+    def least_ess(self, draws: int, enough: float = math.inf) -> tuple[float, str]:
+        """The smallest ESS, over all hosts, among the scalars that vary, and that scalar's name.
+
+        One that is far above ``enough`` may be rough.
+        """
         with np.errstate(all="ignore"):
-            sizes = np.nan_to_num(self._ess(draws))
+            sizes = np.nan_to_num(self._ess(draws, enough))
         if sizes.any():
             sizes[sizes == 0] = np.inf
         return float(sizes.min()), self.names()[sizes.argmin()]
@@ -139,7 +142,7 @@ class DrawStore(Store):
             for label in scalar_names(name, arrays[source].shape)
         ]
 
-    def _ess(self, draws: int) -> np.ndarray:
+    def _ess(self, draws: int, enough: float) -> np.ndarray:
         """Long chains are reduced to batch means, so that the memory needed stays the same."""
         longest = max(draws // _LEAST_BATCHES, 1)
         batch = min(math.ceil(draws * self.all_chains / SLAB_VALUES), longest)
@@ -151,7 +154,7 @@ class DrawStore(Store):
                 some = values[:, :, start : start + width]
                 thinned = self.hosts.gather(some[:, 0])
                 if batch == 1:
-                    sizes.append(ess(np.moveaxis(thinned, -1, 0)))
+                    sizes.append(ess_below(np.moveaxis(thinned, -1, 0), enough))
                     continue
                 error = batch_mcse(np.moveaxis(self.hosts.gather(some.mean(1, np.float64)), -1, 0))
                 used = _BATCH_MARGIN * thinned.astype(np.float64).var((0, 2))
@@ -247,7 +250,7 @@ class SummaryStore(DrawStore):
         parts = self.hosts.exchange(self._with_waiting(self.count % self.capacity))
         return parts[0] if len(parts) == 1 else Moments.join([*map(_moments_from, parts)])
 
-    def _ess(self, draws: int) -> np.ndarray:
+    def _ess(self, draws: int, enough: float) -> np.ndarray:
         return self._of_all_hosts().ess
 
 

@@ -45,7 +45,7 @@ class Tuner:
     """Tunes every part of a kernel from windows of all chains."""
 
     def __init__(self, problem: Problem, chains: int) -> None:
-        self._problem, self._chains = problem, chains
+        self._problem = problem
         self.state = TunerState(np.full(chains, -np.inf), np.zeros(chains, int))
         # One for each part of the kernel: None unless it is being tuned, or has been.
         self.memories = [one.init() if one.tunes else None for one in problem.learners]
@@ -53,6 +53,16 @@ class Tuner:
     @property
     def is_tuning(self) -> bool:
         return self.state.stage != "frozen"
+
+    @property
+    def _chains(self) -> int:
+        """How many are in its windows."""
+        return len(self.state.best_levels)
+
+    def follow(self, sources: np.ndarray) -> None:
+        """From now on, its windows hold chains that go on from these of the last window."""
+        state = self.state
+        state.best_levels, state.stalled = state.best_levels[sources], state.stalled[sources]
 
     def would_fly_off(self, observed: list[Observed]) -> bool:
         """Whether a given step size would throw some chain from its start, as records show it."""
@@ -115,7 +125,7 @@ class Tuner:
         self._enter("frozen")
 
     @np.errstate(all="ignore")
-    def update(self, window: Window) -> np.ndarray | None:
+    def update(self, window: Window, *, may_freeze: bool = True) -> np.ndarray | None:
         """Learn from a window. If chains should restart, return each chain's source."""
         state = self.state
         state.elapsed += window.steps
@@ -133,13 +143,13 @@ class Tuner:
         lost = np.zeros(window.chains, bool)
         if self._may_restart():
             lost = stragglers.hopeless(window)
-        self._advance(waiting=(lost | (~pooled & (state.stalled < 2))).any())
+        self._advance((lost | (~pooled & (state.stalled < 2))).any(), may_freeze)
         # Until the best chains have arrived, nothing is known of where the mass lies.
         if state.level_windows[1] < 2:
             return None
         sources = stragglers.restart_sources(window, lost, state.stalled)
         if sources is not None:
-            state.best_levels, state.stalled = state.best_levels[sources], state.stalled[sources]
+            self.follow(sources)
         return sources
 
     def _watch_levels(self, window: Window) -> None:
@@ -158,7 +168,7 @@ class Tuner:
         early = state.elapsed - state.began <= _RESTART_BY * state.most
         return early and not alone and state.stage != "polish"
 
-    def _advance(self, waiting: bool) -> None:
+    def _advance(self, waiting: bool, may_freeze: bool) -> None:
         state = self.state
         done = state.elapsed - state.began
         if state.stage == "explore":
@@ -174,7 +184,7 @@ class Tuner:
             )
             if (long_enough and settled) or done >= _LEARN_BY * state.most:
                 self._enter("polish")
-        elif state.windows >= _POLISHING_WINDOWS and done >= state.least:
+        elif state.windows >= _POLISHING_WINDOWS and done >= state.least and may_freeze:
             self._enter("frozen")
         if done >= state.most:
             self._enter("frozen")

@@ -1,11 +1,27 @@
 """Reading a jaxpr: its equations, its size, and the calls that it makes to the host."""
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
+from typing import Any, NamedTuple
 
 from jax.core import Atom
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+# Nothing differentiates a finished step, so a function with a custom derivative is a plain call.
+_CALLS = {
+    "jit": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "closed_call": "call_jaxpr",
+}
+
+
+class Needed(NamedTuple):
+    """Equations in order, each with flags for its outputs that are used; and flags for inputs."""
+
+    equations: list[tuple[JaxprEqn, list[bool]]]
+    inputs: list[bool]
 
 
 def opened(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
@@ -15,6 +31,23 @@ def opened(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
 
 def is_jaxpr(value: object) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def called(equation: JaxprEqn) -> Any:
+    """The body of a plain call, and None for any other equation."""
+    return equation.params.get(_CALLS.get(equation.primitive.name, ""))
+
+
+def needed(jaxpr: Jaxpr, outputs: Sequence[bool]) -> Needed:
+    """What the flagged outputs are computed from."""
+    live, found = set(variables(compress(jaxpr.outvars, outputs))), []
+    for equation in reversed(jaxpr.eqns):
+        if any(used := [variable in live for variable in equation.outvars]):
+            found.append((equation, used))
+            body, inputs = called(equation), equation.invars
+            read = inputs if body is None else compress(inputs, needed(opened(body), used).inputs)
+            live.update(variables(read))
+    return Needed(found[::-1], [variable in live for variable in jaxpr.invars])
 
 
 def inner_jaxprs(*holders: JaxprEqn) -> Iterator[Jaxpr]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Var
 
-from jmcmc.tracing import jaxprs
+from jmcmc.tracing import cost, jaxprs
 from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.fingerprint import Fingerprint, fingerprint
 from jmcmc.tracing.freshness import fresh_jaxpr
@@ -36,15 +36,19 @@ class Graph:
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
         """``constants`` has a value for each constant, then for each given array that is read."""
+        own, inputs = self.inputs(constants, *arguments)
+        outputs = jax.core.eval_jaxpr(self.jaxpr, own, *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.result), map(jnp.asarray, outputs))
+
+    def inputs(self, constants: Sequence[Any], *arguments: Any) -> tuple[list[Any], list[Any]]:
+        """The values of the jaxpr's constants, and of its inputs."""
         values, jaxpr = iter(constants), self.jaxpr
         own = [_as_read(variable, next(values)) for variable in jaxpr.constvars]
         given = [
             next(values) if is_read else _zeros(variable.aval)
             for variable, is_read in zip(jaxpr.invars, self.reads, strict=False)
         ]
-        inputs = [*given, *jax.tree.leaves(arguments)]
-        outputs = jax.core.eval_jaxpr(jaxpr, own, *inputs)
-        return jax.tree.unflatten(jax.tree.structure(self.result), map(jnp.asarray, outputs))
+        return own, [*given, *jax.tree.leaves(arguments)]
 
     def reads_as_float32(self, number: int) -> bool:
         """Whether the given array with this number is converted to float32 as it stands."""
@@ -54,6 +58,11 @@ class Graph:
             for equation in self.jaxpr.eqns
             if equation.primitive.name == "convert_element_type"
         )
+
+    def operations(self, outputs: Sequence[bool] | None = None) -> cost.Operations:
+        """The cost of computing the flagged outputs, or all, from the arguments."""
+        varying = [index >= len(self.reads) for index in range(len(self.jaxpr.invars))]
+        return cost.operations(self.jaxpr, outputs or [True] * len(self.jaxpr.outvars), varying)
 
     @cached_property
     def workspace(self) -> int:

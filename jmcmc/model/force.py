@@ -1,0 +1,45 @@
+"""A cheaper gradient for the inside of a trajectory: without the density, and in float32.
+
+Any fixed function of the position may serve as the force there. The integrator stays reversible
+and keeps volume, so the accept step, which uses the density itself, leaves the chain exact.
+"""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from jmcmc.model.arrays import Array
+from jmcmc.model.layout import Layout, Point
+from jmcmc.model.target import CheapForce
+from jmcmc.tracing.narrowing import can_narrow, in_float32
+from jmcmc.tracing.traced import Graph
+
+ForceKind: TypeAlias = Literal["gradient", "float32"]
+
+# Of the outputs of a density's graph.
+_GRADIENT_ONLY = (False, True)
+# Operations in each transition. A smaller saving seldom repays compiling the model twice.
+_LEAST_SAVING = 60_000
+
+
+def choose_force(density: Graph, layout: Layout) -> ForceKind | None:
+    """From the graph of the value and the gradient; None if nothing cheaper is worth having."""
+    # A tuned trajectory has at least about this many steps before its last.
+    inner_steps, whole = layout.size**0.25 - 1, density.operations().total
+    if inner_steps * whole < _LEAST_SAVING:
+        return None
+    rounds = layout.dtype == np.float64 and can_narrow(density.jaxpr, _GRADIENT_ONLY)
+    cheap = density.operations(_GRADIENT_ONLY).total / (2 if rounds else 1)
+    if inner_steps * (whole - cheap) < _LEAST_SAVING:
+        return None
+    return "float32" if rounds else "gradient"
+
+
+def cheap_force(kind: ForceKind, density: Graph, constants: list[Array]) -> CheapForce:
+    def gradient(point: Point) -> Any:
+        if kind == "gradient":
+            return density(constants, point)[1]  # the compiler drops the value
+        rounded = in_float32(density.jaxpr, *density.inputs(constants, point), _GRADIENT_ONLY)[1]
+        return rounded.astype(point.real.dtype)
+
+    return CheapForce(gradient, is_rounded=kind == "float32")
