@@ -4,15 +4,16 @@ Any fixed function of the position may serve as the force there. The integrator 
 and keeps volume, so the accept step, which uses the density itself, leaves the chain exact.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from jmcmc.model.arrays import Array
+from jmcmc.model.arrays import Array, bytes_of
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import CheapForce
-from jmcmc.tracing.narrowing import can_narrow, in_float32
-from jmcmc.tracing.traced import Graph
+from jmcmc.tracing.rewriting import can_narrow, rewritten
+from jmcmc.tracing.traced import Graph, Traced
 
 ForceKind: TypeAlias = Literal["gradient", "float32"]
 
@@ -20,15 +21,23 @@ ForceKind: TypeAlias = Literal["gradient", "float32"]
 _GRADIENT_ONLY = (False, True)
 # Operations in each transition. A smaller saving seldom repays compiling the model twice.
 _LEAST_SAVING = 60_000
+# Each core keeps a float32 copy of the data.
+_MOST_COPIED_BYTES = 2**26
 
 
-def choose_force(density: Graph, layout: Layout) -> ForceKind | None:
-    """From the graph of the value and the gradient; None if nothing cheaper is worth having."""
+def choose_force(traced: Traced, layout: Layout) -> ForceKind | None:
+    """From the trace of the value and the gradient; None if nothing cheaper is worth having."""
+    density = traced.graph
     # A tuned trajectory has at least about this many steps before its last.
     inner_steps, whole = layout.size**0.25 - 1, density.operations().total
     if inner_steps * whole < _LEAST_SAVING:
         return None
-    rounds = layout.dtype == np.float64 and can_narrow(density.jaxpr, _GRADIENT_ONLY)
+    rounds = (
+        layout.dtype == np.float64
+        and not density.jaxpr.effects
+        and bytes_of(traced.constants) <= _MOST_COPIED_BYTES
+        and can_narrow(density.jaxpr, _GRADIENT_ONLY)
+    )
     cheap = density.operations(_GRADIENT_ONLY).total / (2 if rounds else 1)
     if inner_steps * (whole - cheap) < _LEAST_SAVING:
         return None
@@ -39,7 +48,21 @@ def cheap_force(kind: ForceKind, density: Graph, constants: list[Array]) -> Chea
     def gradient(point: Point) -> Any:
         if kind == "gradient":
             return density(constants, point)[1]  # the compiler drops the value
-        rounded = in_float32(density.jaxpr, *density.inputs(constants, point), _GRADIENT_ONLY)[1]
+        rounded = _rewritten(density, constants, point, _GRADIENT_ONLY, narrow=True)[1]
         return rounded.astype(point.real.dtype)
 
     return CheapForce(gradient, is_rounded=kind == "float32")
+
+
+def value_and_gradient(density: Graph, constants: list[Array], point: Point) -> tuple[Array, Array]:
+    """The graph's own results to within rounding, with its matrix products in a quicker order."""
+    value, gradient = _rewritten(density, constants, point, (True, True), narrow=False)
+    return value, gradient
+
+
+def _rewritten(
+    density: Graph, constants: list[Array], point: Point, outputs: Sequence[bool], *, narrow: bool
+) -> list[Any]:
+    jaxpr = density.jaxpr
+    fixed = {*jaxpr.constvars, *jaxpr.invars[: len(density.reads)]}
+    return rewritten(jaxpr, *density.inputs(constants, point), outputs, narrow=narrow, fixed=fixed)

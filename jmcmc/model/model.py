@@ -12,7 +12,7 @@ from jmcmc.model import losses
 from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.data import Data
-from jmcmc.model.force import ForceKind, cheap_force, choose_force
+from jmcmc.model.force import ForceKind, cheap_force, choose_force, value_and_gradient
 from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -92,18 +92,21 @@ class Model:
         layout, arguments = self.layout, () if data is None else (data,)
 
         def evaluate(point: Point) -> Any:
+            if self.force == "float32":
+                return value_and_gradient(self.density.graph, constants, point)
             return self.density.graph(constants, point)
 
         if not self.has_gradient:
             return Target.differentiated(layout, evaluate, arguments)
         # The compiler drops the gradient where only the value is used.
         value = lambda point: evaluate(point)[0]
-        cheap = self._force and cheap_force(self._force, self.density.graph, constants)
+        cheap = self.force and cheap_force(self.force, self.density.graph, constants)
         return Target(layout, value, evaluate, layout.unflatten, arguments, cheap_force=cheap)
 
     @cached_property
-    def _force(self) -> ForceKind | None:
-        return choose_force(self.density.graph, self.layout)
+    def force(self) -> ForceKind | None:
+        """What HMC takes inside a trajectory in place of ``density``."""
+        return choose_force(self.density, self.layout) if self.has_gradient else None
 
 
 def _density(logdensity: Function | None, layout: Layout, data: Data, gradient: bool) -> Traced:

@@ -18,6 +18,8 @@ class Compiler:
     placement: Placement
     over: Vectorisation
     uses_gradient: bool
+    # The jaxpr whose sums must stay accurate, if that is not the whole program's.
+    exact_part: Any = None
 
     def block(self, shapes: PyTree) -> PyTree:
         """The shapes of an argument for a block, from those for one chain."""
@@ -51,7 +53,7 @@ class Compiler:
             )
         traced = jax.jit(function, keep_unused=True).trace(*arguments)
         options = compiler_options(
-            traced.jaxpr.jaxpr, self.placement, self.over, uses_gradient=self.uses_gradient
+            self.exact_part or traced.jaxpr.jaxpr, self.placement, self.over, uses_gradient=self.uses_gradient
         )
         if self.placement.on_cpu and not optimise:
             options["xla_backend_optimization_level"] = 0

@@ -128,7 +128,10 @@ def _compile(
 
     point, is_ragged = problem.layout.point_shapes(), problem.substeps(shared | own) is not None
     over = choose_vectorisation(problem, placement, ragged=is_ragged)
-    compiler = Compiler(placement, over, problem.kernel.uses_gradient)
+    # A rounded force may lose digits in its sums, since burn-in measures its error.
+    has_rounded_force = problem.model.force == "float32" and not problem.traced_kernel
+    exact_part = problem.model.density.graph.jaxpr if has_rounded_force else None
+    compiler = Compiler(placement, over, problem.kernel.uses_gradient, exact_part)
     state, record, _ = shapes_of(jax.eval_shape(start_one, point, shared, own))
     packing, request = Packing.of(record), problem.kernel.noise(problem.layout)
     budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES

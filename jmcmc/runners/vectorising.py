@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmcmc.model.arrays import bytes_of
 from jmcmc.model.model import Model
 from jmcmc.problem.problem import Problem
 from jmcmc.runners.placement import FULL_BLOCK, Placement
@@ -21,7 +22,7 @@ _FEWEST_OBSERVATIONS = 48
 _FEWEST_CHAINS = 8
 _LONG_POSITION = 128
 _CORE_CACHE_BYTES = 2**19
-_NARROWEST, _FOR_PRODUCTS = 4, 16
+_NARROWEST, _WIDE_ENOUGH = 4, 16
 # A fused sum adds its terms in order, which loses too many digits of a longer float32 sum.
 _MOST_ORDERED_TERMS = 4096
 
@@ -37,8 +38,10 @@ def narrowest_block(problem: Problem) -> int:
         return FULL_BLOCK
     operations = problem.model.operations
     if operations.products > operations.total / 4:
-        return _FOR_PRODUCTS
-    return 1 << (min(max(fitting, _NARROWEST), _FOR_PRODUCTS).bit_length() - 1)
+        # A trajectory works on about four arrays the size of the position.
+        position = bytes_of(problem.layout.point_shapes())
+        fitting = max(_CORE_CACHE_BYTES // (4 * position), _FEWEST_CHAINS)
+    return 1 << (min(max(fitting, _NARROWEST), _WIDE_ENOUGH).bit_length() - 1)
 
 
 def choose_vectorisation(problem: Problem, placement: Placement, *, ragged: bool) -> Vectorisation:

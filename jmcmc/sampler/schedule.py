@@ -19,6 +19,7 @@ from jmcmc.sampler.tuner import Tuner
 
 # How often stranded chains are helped, before the rule is left to say that they are stuck.
 _MOST_TRIES = 3
+_GRADIENT_RETUNING = 64
 
 
 def as_burn_in(burn_in: Any) -> int | Rule:
@@ -248,4 +249,7 @@ class Schedule:
             # The first window is so short that a well-tuned kernel often fails it.
             if astray or state.judged > 1:
                 most = min(4 * window.steps, self._left() // 3)
-                self.tuner.begin(window.steps, most, explore=astray)
+                # Gradients show a metric in few steps, where positions alone need a long window.
+                is_diffusive = any(part.kernel.is_diffusive for part in self.run.problem.parts)
+                least = window.steps if is_diffusive else min(window.steps, _GRADIENT_RETUNING)
+                self.tuner.begin(least, most, explore=astray)

@@ -1,13 +1,13 @@
-"""A float64 jaxpr replayed in float32, without running the user's function again."""
+"""A jaxpr replayed in float32, or with quicker products, without running the function again."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Var
 
-from jmcmc.tracing.jaxprs import called, needed, opened
+from jmcmc.tracing.jaxprs import bind, called, needed, opened
 
 # Operations that mean the same in either type. Any other keeps the whole function in float64.
 _PLAIN = {
@@ -44,29 +44,66 @@ def _narrowed(value: Any) -> Any:
     return value
 
 
-def in_float32(
-    jaxpr: Jaxpr, constants: Sequence[Any], inputs: Sequence[Any], outputs: Sequence[bool]
+def rewritten(
+    jaxpr: Jaxpr,
+    constants: Sequence[Any],
+    inputs: Sequence[Any],
+    outputs: Sequence[bool],
+    *,
+    narrow: bool,
+    fixed: Collection[Var] = (),
 ) -> list[Any]:
-    """The flagged outputs, and None for the rest, of a jaxpr that passes ``can_narrow``."""
+    """The flagged outputs, and None for the rest, of a jaxpr that has no effects.
+
+    With ``narrow`` they are in float32, which needs ``can_narrow``. The ``fixed`` variables are
+    the same for every chain.
+    """
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
     def read(atom: Any) -> Any:
         dtype = atom.aval.dtype
-        if isinstance(atom, Literal):
-            return _narrowed(np.asarray(atom.val, dtype))
-        return _narrowed(known.get(atom))
+        value = np.asarray(atom.val, dtype) if isinstance(atom, Literal) else known.get(atom)
+        return _narrowed(value) if narrow else value
 
     for equation, used in needed(jaxpr, outputs).equations:
         operands = [read(atom) for atom in equation.invars]
-        if (body := called(equation)) is not None:
-            results = in_float32(opened(body), getattr(body, "consts", []), operands, used)
+        if (side := _side_of_fixed_matrix(equation, fixed)) is not None:
+            results = [_vector_times_matrix(equation, operands, side, copies=narrow)]
+        elif not narrow:
+            results = bind(equation, *operands)
+        elif (body := called(equation)) is not None:
+            own = getattr(body, "consts", [])
+            results = rewritten(opened(body), own, operands, used, narrow=True)
         else:
-            results = _apply(equation, operands)
+            results = _in_float32(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) if flag else None for atom, flag in zip(jaxpr.outvars, outputs, strict=True)]
 
 
-def _apply(equation: Any, operands: list[Any]) -> list[Any]:
+def _side_of_fixed_matrix(equation: Any, fixed: Collection[Var]) -> int | None:
+    """Which operand is the matrix, if this is a plain product of a fixed one with a vector."""
+    if equation.primitive.name != "dot_general":
+        return None
+    contracted, batched = equation.params["dimension_numbers"]
+    ranks = [atom.aval.ndim for atom in equation.invars]
+    types = {atom.aval.dtype for atom in (*equation.invars, *equation.outvars)}
+    if sorted(ranks) != [1, 2] or len(contracted[0]) != 1 or batched[0] or len(types) > 1:
+        return None
+    return ranks.index(2) if equation.invars[ranks.index(2)] in fixed else None
+
+
+def _vector_times_matrix(equation: Any, operands: list[Any], side: int, *, copies: bool) -> Any:
+    """Over a block of chains, a CPU multiplies twice as fast in this order, and faster still if the
+    matrix is stored as it is read. The barrier has it transposed once, outside all loops."""
+    matrix, vector = operands[side], operands[1 - side]
+    (axis,) = equation.params["dimension_numbers"][0][side]
+    if axis and copies:
+        matrix, axis = lax.optimization_barrier(matrix.T), 0
+    precision = lax.Precision.HIGHEST if copies else equation.params["precision"]
+    return lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
+
+
+def _in_float32(equation: Any, operands: list[Any]) -> list[Any]:
     primitive = equation.primitive
     options: dict[str, Any] = {
         name: np.dtype("float32") if isinstance(value, np.dtype) and value == np.float64 else value
