@@ -76,6 +76,23 @@ class Kernel:
     def uses_gradient(self) -> bool:
         return False
 
+    # A start by means of a step, which spares compiling the density for the start alone.
+
+    @property
+    def can_stand_still(self) -> bool:
+        return False
+
+    def standing_still(self, tuning: PyTree) -> PyTree:
+        """The tuning under which a step evaluates the density once, where the chain stands.
+
+        The step's noise and state are zeros, but for the position and a log density of -inf.
+        """
+        raise NotImplementedError
+
+    def started(self, zeros: State, after: State) -> State:
+        """What ``start`` gives, in NumPy, from the state after that step."""
+        raise NotImplementedError
+
     # Its adaptation and its coupling.
 
     def learner(self, layout: Layout) -> Learner:

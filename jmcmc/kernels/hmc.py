@@ -131,6 +131,24 @@ class HMC(Hamiltonian):
         error = jnp.zeros((), target.layout.dtype) if is_rounded else None
         return stats, cache._replace(jump=jump, force_error=error)
 
+    @property
+    def can_stand_still(self) -> bool:
+        return self.steps is None
+
+    def standing_still(self, tuning: StepTuning) -> StepTuning:
+        # An exploring chain multiplies its step size by its own factor, which is then 0.
+        no, length = np.zeros(tuning.exploring.shape, bool), np.asarray(tuning.length)
+        paired = None if tuning.two_stage is None else no
+        return tuning._replace(
+            exploring=~no, length=np.zeros_like(length), two_stage=paired, probes_rounding=no
+        )
+
+    def started(self, zeros: GradientState, after: GradientState) -> State:
+        cache = zeros.cache._replace(
+            gradient=after.cache.gradient, step_factor=zeros.cache.step_factor + 1
+        )
+        return zeros._replace(position=after.position, logdensity=after.logdensity, cache=cache)
+
     def initial_tuning(self, layout: Layout) -> StepTuning:
         tuning, zeros = super().initial_tuning(layout), np.zeros(layout.size, layout.dtype)
         tuning = tuning._replace(

@@ -8,6 +8,7 @@ then holds several, and each chain carries the parameters in which they differ.
 import copy
 import time
 from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -142,9 +143,16 @@ class Batch:
 
     def start(self, points: Point) -> Record:
         """Start every chain afresh, and return the records of their first states."""
-        start, cohort = result_of(self.program.start), self.cohort(np.arange(len(self.steps)))
+        cohort = self.cohort(np.arange(len(self.steps)))
         inputs, parameters = self._cut(points, cohort), self._parameters_of(cohort)
-        results = self._each_block(cohort, lambda index: start(inputs[index], *parameters[index]))
+
+        def started(program: Future[Any]) -> list[PyTree]:
+            start = result_of(program)
+            return self._each_block(cohort, lambda index: start(inputs[index], *parameters[index]))
+
+        results, full_start = started(self.program.start), self.program.full_start
+        if full_start and not all(np.isfinite(state.logdensity).all() for state, *_ in results):
+            results = started(full_start())
         records, counts = _joined([result[1:] for result in results], cohort)
         self._states, self._cohort, self._blocks = None, cohort, [result[0] for result in results]
         self.counts = self.counts + counts

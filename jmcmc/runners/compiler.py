@@ -38,9 +38,7 @@ class Compiler:
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
         )
 
-    def soon(
-        self, function: Callable[..., PyTree], *arguments: PyTree, optimise: bool = True
-    ) -> Future[Any]:
+    def soon(self, function: Callable[..., PyTree], *arguments: PyTree) -> Future[Any]:
         if len(self.placement.devices) > 1:
             outputs = jax.eval_shape(function, *arguments)
             # Each device runs its own loop, so none waits for another inside a chunk.
@@ -55,8 +53,6 @@ class Compiler:
         options = compiler_options(
             self.exact_part or traced.jaxpr.jaxpr, self.placement, self.over, uses_gradient=self.uses_gradient
         )
-        if self.placement.on_cpu and not optimise:
-            options["xla_backend_optimization_level"] = 0
         lowered = traced.lower()
         return in_background(lambda: _compiled(lowered, options))
 

@@ -28,10 +28,11 @@ class Packing:
         """From the shapes of one chain's record."""
         leaves = jax.tree.leaves(record)
         dtype = next((leaf.dtype for leaf in leaves if is_float(leaf.dtype)), bool)
+        exact = (dtype, bool, np.int32) if dtype == np.float64 else (dtype, bool)
         packed = tuple(
             index
             for index, leaf in enumerate(leaves)
-            if leaf.dtype in (dtype, bool) and math.prod(leaf.shape) <= _LONGEST_ARRAY
+            if leaf.dtype in exact and math.prod(leaf.shape) <= _LONGEST_ARRAY
         )
         return cls(record, packed if len(packed) >= _FEWEST_ARRAYS else (), dtype)
 

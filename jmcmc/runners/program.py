@@ -5,21 +5,21 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.kernels.noise import pool_sizes
 from jmcmc.kernels.state import Counts, State, Substeps
-from jmcmc.model.arrays import Array, PyTree, shapes_of, signature
+from jmcmc.model.arrays import PyTree, shapes_of, signature
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
-from jmcmc.runners.bulk_noise import make_tile, tile_shapes, tile_steps
+from jmcmc.runners.bulk_noise import tile_steps
 from jmcmc.runners.compiler import Compiler
+from jmcmc.runners.lean import TILE_VALUES, LeanProgram
 from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement
 from jmcmc.runners.stepper import Stepper
@@ -27,17 +27,12 @@ from jmcmc.runners.steps import Span, advance, advance_on_tile
 from jmcmc.runners.vectorising import choose_vectorisation
 from jmcmc.streams import EPOCH_STEPS
 from jmcmc.tracing.cache import LRUCache
-from jmcmc.tracing.settings import program_settings
 
 # The size of the buffer that a call fills with records.
 _RECORD_VALUES = 2**17
 _ACCELERATOR_RECORD_VALUES = 2**24
-_SEPARATE_TILE_VALUES = 2**16
-# Operations of one gradient.
-_CHEAP_START = 50_000
 
 _programs: LRUCache["Program"] = LRUCache(64)
-_noise_programs: LRUCache[Future[Any]] = LRUCache(64)
 
 
 @dataclass(frozen=True)
@@ -48,6 +43,8 @@ class Program:
     """
 
     start: Future[Callable[..., PyTree]]
+    # If ``start`` cannot tell how a start failed, this compiles a program that can.
+    full_start: Callable[[], Future[Callable[..., PyTree]]] | None
     chunk: Future[Callable[..., PyTree]]
     # The shapes of one chain's state and record, and the most records and steps of one call.
     state: State
@@ -140,57 +137,20 @@ def _compile(
     parameters = compiler.common(shared), compiler.block(own)
     span = compiler.common(Span.of(0, 0, 0, 0))
 
-    # Noise doubles the time that a program takes to compile, and apart it can use another core.
-    # That costs a second call for each tile, which only a step of several gradients can afford.
-    if problem.kernel.uses_gradient and placement.threaded and not is_ragged:
-        longest = tile_steps(request, placement.width, _SEPARATE_TILE_VALUES)
-        capacity, tile = min(capacity, longest), tile_shapes(request, placement.width, longest)
-        steps = compiler.soon(
-            chunk, compiler.block(state), compiler.common(tile), *parameters, span
-        )
-        compiled = _with_noise(steps, _noise_program(request, longest, compiler, keys, span))
-    else:
-        longest = EPOCH_STEPS
-        compiled = compiler.soon(chunk, compiler.block(state), keys, *parameters, span)
-    starting = compiler.soon(
-        start, compiler.block(point), *parameters, optimise=not _starts_cheaply(problem)
-    )
-    return Program(starting, compiled, state, record, capacity, longest, packing)
+    states, points = compiler.block(state), compiler.block(point)
+    full_start = cache(lambda: compiler.soon(start, points, *parameters))
+    if not (problem.kernel.uses_gradient and placement.threaded) or is_ragged:
+        compiled = compiler.soon(chunk, states, keys, *parameters, span)
+        return Program(full_start(), None, compiled, state, record, capacity, EPOCH_STEPS, packing)
 
-
-def _noise_program(
-    request: PyTree, steps: int, compiler: Compiler, keys: Any, span: Span
-) -> Future[Any]:
-    """It knows nothing of the model, and so serves every one of the same size."""
-
-    def noise(keys: Array, first: Array, phase: Array) -> list[Array]:
-        return make_tile(request, keys, first, steps, phase)
-
-    key = *pool_sizes(request).items(), steps, compiler.placement, keys.shape, program_settings()
-    plain = replace(compiler, over="chains", uses_gradient=False)
-    return _noise_programs.get(key, lambda: plain.soon(noise, keys, span.first, span.phase))
-
-
-def _with_noise(steps: Future[Any], noise: Future[Any]) -> Future[Any]:
-    """A program that takes keys, from one that takes a tile and one that makes it."""
-
-    def chunk(states: State, keys: Array, shared: PyTree, own: PyTree, span: Span) -> PyTree:
-        tile = noise.result()(keys, span.first, span.phase)
-        return steps.result()(states, tile, shared, own, span)
-
-    both: Future[Any] = Future()
-
-    def finish(_: Future[Any]) -> None:
-        error = steps.exception() or noise.exception()
-        both.set_exception(error) if error else both.set_result(chunk)
-
-    steps.add_done_callback(lambda _: noise.add_done_callback(finish))
-    return both
-
-
-def _starts_cheaply(problem: Problem) -> bool:
-    """Whether optimising the one gradient of each start would take longer than it saves."""
-    return problem.kernel.uses_gradient and problem.model.operations.total < _CHEAP_START
+    longest = tile_steps(request, placement.width, TILE_VALUES)
+    capacity = min(capacity, longest)
+    lean = LeanProgram.of(chunk, compiler, request, longest, (states, keys, *parameters, span))
+    shapes = state, record, capacity, longest, packing
+    if problem.traced_kernel or not problem.kernel.can_stand_still:
+        return Program(full_start(), None, lean.once_compiled(lean.chunk), *shapes)
+    quick_start = lean.once_compiled(partial(lean.start, problem.kernel, state))
+    return Program(quick_start, full_start, lean.once_compiled(lean.chunk), *shapes)
 
 
 def _count(shapes: PyTree) -> int:

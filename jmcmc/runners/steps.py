@@ -4,6 +4,7 @@ States and records have the chain axis last, so that a CPU vectorises over chain
 of many steps, a *tile*, is made at once.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -109,8 +110,13 @@ def advance_on_tile(
     *,
     over: Vectorisation = "chains",
 ) -> tuple[PyTree, PyTree, Counts]:
-    """As ``advance``, in one loop that is quick to compile, for a span whose noise is given."""
-    block = _LockStep(stepper, jax.tree.leaves(states)[0].shape[-1], over, records_every_step=True)
+    """As ``advance``, in one loop that is quick to compile, for a span whose noise is given.
+
+    Over ``"data"``, states and each record have the chain axis first, which spares transposing.
+    """
+    is_first = over == "data"
+    chains = jax.tree.leaves(states)[0].shape[0 if is_first else -1]
+    block = _LockStep(stepper, chains, over, records_every_step=True, chains_first=is_first)
     carry = block.run_tile(block.begin(states, span, capacity), tile, span.steps, span.thin)
     return block.finish(carry, span)
 
@@ -119,7 +125,13 @@ class _LockStep:
     """The chains of a block, taking each step together."""
 
     def __init__(
-        self, stepper: Stepper, chains: int, over: Vectorisation, *, records_every_step: bool
+        self,
+        stepper: Stepper,
+        chains: int,
+        over: Vectorisation,
+        *,
+        records_every_step: bool,
+        chains_first: bool = False,
     ) -> None:
         self._request, self._chains = stepper.noise, chains
         self._records_every_step = records_every_step
@@ -131,9 +143,13 @@ class _LockStep:
             constant.update({k: v for k, v in counts._asdict().items() if isinstance(v, int)})
             return state, {k: v for k, v in counts._asdict().items() if k not in constant}
 
-        axes = -1, chain_axes(stepper.noise)
-        self._step = over_chains(one_chain, axes, keep_last=over == "chains")
-        self._record = over_chains(stepper.record, (-1,))
+        axes = chain_axes(stepper.noise)
+        self._step: Callable[..., PyTree]
+        if chains_first:
+            self._step, self._record = jax.vmap(one_chain, (0, axes)), jax.vmap(stepper.record)
+        else:
+            self._step = over_chains(one_chain, (-1, axes), keep_last=over == "chains")
+            self._record = over_chains(stepper.record, (-1,))
 
     def begin(self, states: PyTree, span: Span, capacity: int) -> Carry:
         shapes = jax.eval_shape(self._record, states)

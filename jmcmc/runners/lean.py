@@ -1,0 +1,112 @@
+"""The program of a gradient kernel on a CPU: one loop over steps, and little else to compile.
+
+XLA's time goes by the number of its kernels, and a small run is nearly all compiling. So noise is
+made by another program, on another core; the host moves the chain axis; and where the kernel
+allows it, a step that stands still takes the place of a program that starts chains.
+That costs more calls, which only a step of several gradients can afford.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmcmc.kernels.base import Kernel
+from jmcmc.kernels.noise import pool_sizes
+from jmcmc.kernels.state import State
+from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.layout import Point
+from jmcmc.problem.problem import Parameters, Record
+from jmcmc.runners.bulk_noise import make_tile, tile_shapes
+from jmcmc.runners.compiler import Compiler
+from jmcmc.runners.steps import Span
+from jmcmc.tracing.cache import LRUCache
+from jmcmc.tracing.settings import program_settings
+
+TILE_VALUES = 2**16
+
+_noise_programs: LRUCache[Future[Any]] = LRUCache(64)
+
+
+@dataclass(frozen=True)
+class LeanProgram:
+    """``steps`` takes a tile of noise in place of keys, and has its chains on ``axis``."""
+
+    steps: Future[Callable[..., PyTree]]
+    noise: Future[Callable[..., list[Array]]]
+    tile: list[jax.ShapeDtypeStruct]
+    axis: int
+
+    @classmethod
+    def of(
+        cls,
+        steps: Callable[..., PyTree],
+        compiler: Compiler,
+        request: PyTree,
+        tile_steps: int,
+        arguments: tuple[State, Any, Parameters, Parameters, Span],
+    ) -> "LeanProgram":
+        """``arguments`` are the shapes of those of ``chunk``."""
+        states, keys, shared, own, span = arguments
+        axis = 0 if compiler.over == "data" else -1
+        if axis == 0:
+            states, own = jax.tree.map(
+                lambda a: a.update(shape=(a.shape[-1], *a.shape[:-1])), (states, own)
+            )
+        tile = compiler.common(tile_shapes(request, compiler.placement.width, tile_steps))
+        compiled = compiler.soon(steps, states, tile, shared, own, span)
+
+        def noise(keys: Array, first: Array, phase: Array) -> list[Array]:
+            return make_tile(request, keys, first, tile_steps, phase)
+
+        # It knows nothing of the model, and so serves every one of the same size.
+        plain = Compiler(compiler.placement, "chains", uses_gradient=False)
+        key = *pool_sizes(request).items(), tile_steps, plain, keys.shape, program_settings()
+        noises = _noise_programs.get(key, lambda: plain.soon(noise, keys, span.first, span.phase))
+        return cls(compiled, noises, tile, axis)
+
+    def once_compiled(self, function: Callable[..., PyTree]) -> Future[Callable[..., PyTree]]:
+        ready: Future[Callable[..., PyTree]] = Future()
+
+        def finish(_: Future[Any]) -> None:
+            error = self.steps.exception() or self.noise.exception()
+            ready.set_exception(error) if error else ready.set_result(function)
+
+        self.steps.add_done_callback(lambda _: self.noise.add_done_callback(finish))
+        return ready
+
+    def chunk(self, states: State, keys: Array, shared: PyTree, own: PyTree, span: Span) -> PyTree:
+        return self._run(states, self.noise.result()(keys, span.first, span.phase), shared, own, span)
+
+    def start(
+        self, kernel: Kernel, state: State, points: Point, shared: Parameters, own: Parameters
+    ) -> PyTree:
+        """``state`` gives one chain's shapes. A start that fails gets a log density of -inf."""
+        width = jax.tree.leaves(points)[0].shape[-1]
+        zeros = jax.tree.map(lambda a: np.zeros((*a.shape, width), a.dtype), state)
+        unknown = zeros._replace(position=points, logdensity=zeros.logdensity - np.inf)
+        shared, own = (
+            each | {"tuning": kernel.standing_still(each["tuning"])} if "tuning" in each else each
+            for each in (shared, own)
+        )
+        silence = [np.zeros(pool.shape, pool.dtype) for pool in self.tile]
+        after = self._run(unknown, silence, shared, own, Span.of(0, 1, 1, 1))[0]
+        states = kernel.started(zeros, jax.tree.map(np.asarray, after))
+        record = Record(points, states.logdensity, states.stats, kernel.observe(states))
+        return states, record, np.repeat(np.int32([[1], [1], [0]]), width, 1)
+
+    def _run(self, states: State, tile: list[Array], shared: PyTree, own: PyTree, span: Span) -> Any:
+        if self.axis == -1:
+            return self.steps.result()(states, tile, shared, own, span)
+        states, own = jax.tree.map(lambda a: _moved(a, -1, 0), (states, own))
+        states, records, counts = self.steps.result()(states, tile, shared, own, span)
+        states = jax.tree.map(lambda a: _moved(a, 0, -1), states)
+        return states, [_moved(rows, 1, -1) for rows in records], counts
+
+
+def _moved(array: Array, source: int, destination: int) -> np.ndarray:
+    array = np.asarray(array)
+    return array if array.ndim < 2 else np.moveaxis(array, source, destination)
