@@ -22,7 +22,7 @@ from jmcmc.runners.placement import FULL_BLOCK, cores, for_each, is_cpu, place
 from jmcmc.runners.program import Program, program_for
 from jmcmc.runners.steps import Span
 from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, stoppable
-from jmcmc.runners.vectorising import narrowest_block
+from jmcmc.runners.vectorising import has_loops, narrowest_block
 from jmcmc.streams import EPOCH_STEPS, Seed, chain_keys, jitter_phase
 
 # Takes the number of the first record within a round, where the chains lie among the round's own,
@@ -34,6 +34,7 @@ _ROUND_SECONDS = 0.2
 # A call has a fixed cost too, so with very many blocks a round lasts longer.
 _CALL_SECONDS = 0.008
 _FIRST_ROUND, _LONGEST_ROUND = 4, 2**24
+_QUICK_OPERATIONS = 2**24
 # A cheap step gains more from a wide block than it loses by reading this much for each chain.
 _CHEAP_TO_CARRY = 256
 _WORTH_PLACING = 2**12
@@ -77,7 +78,8 @@ class Batch:
         # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
         # replaces the array, so one that has been handed out never changes.
         self.counts = np.zeros((3, self.size), np.int64)
-        self.round_steps = _FIRST_ROUND
+        quick_steps = _surely_quick_steps(problem, self.size)
+        self.round_steps = max(quick_steps, _FIRST_ROUND)
 
         own = {name: parameters[0][name] for name in varying}
         self._is_packed = len(sizes) > 1 and _packs(problem, max(sizes), bytes_of(own), devices)
@@ -104,7 +106,7 @@ class Batch:
         self._cohort, self._blocks = self.cohort(np.arange(len(sizes))), list[State]()
         self._keys: tuple[Any, list[np.ndarray]] = (None, [])
         # Until a round has shown otherwise, a single step might outlast the user's patience.
-        self._may_be_slow = True
+        self._may_be_slow = quick_steps < _FIRST_ROUND
 
     def chains_of(self, replicate: int) -> slice:
         return slice(*self.edges[replicate : replicate + 2])
@@ -278,6 +280,17 @@ class Batch:
         placed = {key: before.get(key) or (array, new[key]) for key, array in given.items()}
         self._placed = placed
         return jax.tree.map(lambda a: placed[id(a)][1] if id(a) in placed else a, arrays)
+
+
+def _surely_quick_steps(problem: Problem, chains: int) -> int:
+    """How many steps take a few milliseconds, if that can be told from the density alone."""
+    if problem.kernel.uses_gradient or problem.traced_kernel or len(problem.parts) > 1:
+        return 0
+    if problem.host_calls or has_loops(problem.model):
+        return 0
+    # As if each value had an evaluation of its own, and some noise.
+    values = problem.layout.size + problem.layout.integer_size
+    return int(_QUICK_OPERATIONS / (chains * values * (problem.model.operations.total + 100)))
 
 
 def _packs(problem: Problem, chains: int, own_bytes: int, devices: Sequence[Any]) -> bool:

@@ -34,7 +34,7 @@ def narrowest_block(problem: Problem) -> int:
     Other work, gathers and scatters above all, is quickest while its arrays stay in the cache.
     """
     fitting = _CORE_CACHE_BYTES // max(problem.workspace, 1)
-    if fitting > 2 * FULL_BLOCK or _has_loops(problem.model):
+    if fitting > 2 * FULL_BLOCK or has_loops(problem.model):
         return FULL_BLOCK
     operations = problem.model.operations
     if operations.products > operations.total / 4:
@@ -53,7 +53,7 @@ def choose_vectorisation(problem: Problem, placement: Placement, *, ragged: bool
     if placement.width < _FEWEST_CHAINS * len(placement.devices):
         return "data"
     model = problem.model
-    if _has_loops(model):
+    if has_loops(model):
         return "chains"  # a recursion over the observations cannot be vectorised along them
     longest = max(map(_terms, equations(model.density.graph.jaxpr)), default=0)
     values = model.layout.size + model.layout.integer_size
@@ -86,7 +86,7 @@ def compiler_options(
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
-def _has_loops(model: Model) -> bool:
+def has_loops(model: Model) -> bool:
     names = (equation.primitive.name for equation in equations(model.density.graph.jaxpr))
     return not {"scan", "while"}.isdisjoint(names)
 
