@@ -22,7 +22,7 @@ BURN_IN, SECONDS = 80, 1.0
 
 
 def time_here(name, root, steps):
-    """Microseconds for each gradient. jmcmc is the timed checkout's, and the model is this one's."""
+    """Microseconds for each gradient. jmcmc is the timed checkout's; the model is this one's."""
     import jax
 
     import jmcmc

@@ -9,7 +9,7 @@ import numpy as np
 
 from jmcmc.adaptation.exploring import FIRST_REACH, StepTuning
 from jmcmc.adaptation.history import History, median
-from jmcmc.adaptation.metric import Metric, with_rows
+from jmcmc.adaptation.metric import LowRankMetric, Metric, with_rows
 from jmcmc.adaptation.step_size import StepSize
 from jmcmc.adaptation.trajectory import Trajectory
 from jmcmc.model.arrays import Array, PyTree
@@ -123,6 +123,8 @@ class MetricLearner(Learner):
 
     def init(self) -> MetricMemory:
         metric = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self.initial.metric)
+        if isinstance(metric, LowRankMetric):
+            metric = metric._replace(rows=None)
         return MetricMemory(metric, StepSize.at(self.initial.step_size), History.empty())
 
     def entering(self, memory: MetricMemory, before: Stage, stage: Stage) -> MetricMemory:

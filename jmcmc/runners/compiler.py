@@ -51,7 +51,10 @@ class Compiler:
             )
         traced = jax.jit(function, keep_unused=True).trace(*arguments)
         options = compiler_options(
-            self.exact_part or traced.jaxpr.jaxpr, self.placement, self.over, uses_gradient=self.uses_gradient
+            self.exact_part or traced.jaxpr.jaxpr,
+            self.placement,
+            self.over,
+            uses_gradient=self.uses_gradient,
         )
         lowered = traced.lower()
         return in_background(lambda: _compiled(lowered, options))

@@ -79,7 +79,9 @@ class LeanProgram:
         return ready
 
     def chunk(self, states: State, keys: Array, shared: PyTree, own: PyTree, span: Span) -> PyTree:
-        return self._run(states, self.noise.result()(keys, span.first, span.phase), shared, own, span)
+        return self._run(
+            states, self.noise.result()(keys, span.first, span.phase), shared, own, span
+        )
 
     def start(
         self, kernel: Kernel, state: State, points: Point, shared: Parameters, own: Parameters
@@ -98,7 +100,9 @@ class LeanProgram:
         record = Record(points, states.logdensity, states.stats, kernel.observe(states))
         return states, record, np.repeat(np.int32([[1], [1], [0]]), width, 1)
 
-    def _run(self, states: State, tile: list[Array], shared: PyTree, own: PyTree, span: Span) -> Any:
+    def _run(
+        self, states: State, tile: list[Array], shared: PyTree, own: PyTree, span: Span
+    ) -> Any:
         if self.axis == -1:
             return self.steps.result()(states, tile, shared, own, span)
         states, own = jax.tree.map(lambda a: _moved(a, -1, 0), (states, own))

@@ -1,9 +1,10 @@
 """Pilots: a few chains that find the bulk and learn the metric while the others wait.
 
 Every chain first takes some steps from its own start. Neighbouring chains then form families, and
-each family sends on the member that is least like the pilots already chosen, so that a chain on
-its way to another mode is followed. When the metric is learned, each chain copies its family's
-pilot. Tuning goes on until the copies have drifted apart, and only then is anything judged.
+each family sends on the member that is least like the pilots already chosen. A chain that is far
+from all those in any value goes on too, since it may be in another mode. When the metric is
+learned, each chain copies its pilot. Tuning goes on until the copies have drifted apart, and only
+then is anything judged.
 """
 
 import math
@@ -24,19 +25,23 @@ _FEWEST_CHAINS, _SMALLEST_FAMILY = 128, 4
 # Operations in one gradient of all chains. Below this, waiting would save no time worth having.
 _LEAST_WORK = 128 * 50_000
 _MOST_COMPARED = 32
+# In median absolute deviations: about three sds of a normal.
+_FAR = 4.0
 _MOST_LIKENESS = 0.1
 
 
 def families(run: RunInfo) -> np.ndarray | None:
     """A rising number for each chain, shared by its family; None if pilots would not pay.
 
-    No family spans two superchains. An accelerator takes all chains in the time of a few, and
-    copies made by a diffusive kernel would stay alike for too long.
+    No family spans two superchains, and starts that the user has listed are all followed. An
+    accelerator takes all chains in the time of a few, and copies made by a diffusive kernel would
+    stay alike for too long.
     """
     problem, chains = run.problem, run.chains
     size = max(math.isqrt(chains) // 4, _SMALLEST_FAMILY)
     if (
         chains < max(_FEWEST_CHAINS, 2 * size * jax.process_count())
+        or problem.init.is_listed
         or not is_cpu(run.devices or jax.devices())
         or any(part.kernel.is_diffusive for part in problem.parts)
         or chains * problem.model.operations.total < _LEAST_WORK
@@ -50,18 +55,35 @@ def families(run: RunInfo) -> np.ndarray | None:
 
 
 @np.errstate(all="ignore")
-def choose_pilots(window: Window, family: np.ndarray) -> np.ndarray:
-    """One chain of each family. Distance is the largest gap in any value, over its spread."""
+def choose_pilots(window: Window, family: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pilots in order, and for each chain the place of its own pilot among them.
+
+    Each family sends one. Distance is the largest gap in any value, over that value's spread.
+    """
     rows = window.real[-1].T.astype(np.float64)
     rows -= median(rows)
     rows = np.nan_to_num(rows / median(abs(rows)), nan=0.0, posinf=1e30, neginf=-1e30)
-    distance, pilots = abs(rows).max(1), []
-    edges = np.searchsorted(family, np.arange(family[-1] + 2))
-    for first, end in pairwise(edges):
-        pilots.append(first + int(distance[first:end].argmax()))
-        if len(pilots) <= _MOST_COMPARED:
-            distance = np.minimum(distance, abs(rows - rows[pilots[-1]]).max(1))
-    return np.array(pilots)
+    distance, chosen = abs(rows).max(1), []
+    for first, end in pairwise(np.searchsorted(family, np.arange(family[-1] + 2))):
+        chosen.append(first + int(distance[first:end].argmax()))
+        if len(chosen) <= _MOST_COMPARED:
+            distance = np.minimum(distance, abs(rows - rows[chosen[-1]]).max(1))
+    own = np.where(
+        _has_a_lone_value(rows, rows[chosen]), np.arange(len(rows)), np.array(chosen)[family]
+    )
+    pilots, places = np.unique(own, return_inverse=True)
+    return pilots, places
+
+
+def _has_a_lone_value(rows: np.ndarray, pilots: np.ndarray) -> np.ndarray:
+    """Flags for the chains that, in some value, lie far from the median and from every pilot."""
+    flags = np.zeros(len(rows), bool)
+    for column in np.flatnonzero((abs(rows) > _FAR).any(0)):
+        known = np.sort(np.r_[-np.inf, 0, pilots[:, column], np.inf])
+        values = rows[:, column]
+        above = np.searchsorted(known, values)
+        flags |= np.minimum(known[above] - values, values - known[above - 1]) > _FAR
+    return flags
 
 
 @np.errstate(all="ignore")

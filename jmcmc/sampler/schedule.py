@@ -42,6 +42,7 @@ class ScheduleState:
 
     ``anchor`` holds the chains' values, ``(scalar, chain)``, after ``anchor_step`` steps.
     ``pilots`` numbers the chains that run while the others wait, and so skip their transitions.
+    ``families`` gives the place among them of each chain's own pilot.
     """
 
     end: int | None
@@ -205,9 +206,8 @@ class Schedule:
 
     def _send_pilots(self, window: Window) -> None:
         state = self.state
-        state.families = pilots.families(self.run)
-        if state.families is not None:
-            state.pilots = pilots.choose_pilots(window, state.families)
+        if (families := pilots.families(self.run)) is not None:
+            state.pilots, state.families = pilots.choose_pilots(window, families)
             self.tuner.follow(state.pilots)
 
     def _among_all(self, window: Window, sources: np.ndarray) -> np.ndarray | None:

@@ -11,23 +11,22 @@ from jmcmc.tracing.jaxprs import inner_jaxprs, needed, opened, variables
 # The price of one element, where an addition is 1.
 _PRICES = {
     **dict.fromkeys(("div", "sqrt", "rsqrt"), 3),
-    **dict.fromkeys(("exp", "exp2", "logistic", "gather"), 8),
-    **dict.fromkeys(("scatter", "scatter-add", "scatter_add"), 16),
+    **dict.fromkeys(("exp", "exp2", "logistic"), 8),
     **dict.fromkeys(("log", "log1p", "expm1", "tanh", "sin", "cos", "erf", "erfc"), 40),
     **dict.fromkeys(("pow", "lgamma", "digamma", "erf_inv", "sort"), 150),
     **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "convert_element_type"), 0),
 }
+_GATHER, _SCATTER = 8, 16
 _CUBIC = ("cholesky", "lu", "eigh", "svd", "qr", "triangular_solve")
 # A loop whose length is not known, such as a solver's, is taken to turn this often.
 _TURNS = 100
 
 
 class Operations(NamedTuple):
-    """Counted in additions. ``total`` includes the matrix products and the indexed accesses."""
+    """Counted in additions. ``total`` includes those of the matrix products."""
 
     total: float = 0.0
     products: float = 0.0
-    indexed: float = 0.0
 
 
 def operations(jaxpr: Jaxpr, outputs: Sequence[bool], varying: Sequence[bool]) -> Operations:
@@ -54,8 +53,7 @@ def _of_equation(equation: Any, used: Sequence[bool]) -> Operations:
         products = sizes[-1] * math.prod(shape[axis] for axis in contracted[0])
         return Operations(products, products=products)
     if name == "gather" or "scatter" in name:
-        indexed = _PRICES.get(name, 16) * sizes[2]
-        return Operations(indexed, indexed=indexed)
+        return Operations((_GATHER if name == "gather" else _SCATTER) * sizes[2])
     if name in _CUBIC:
         return Operations(max(sizes) * equation.invars[0].aval.shape[-1])
     if name == "conv_general_dilated":

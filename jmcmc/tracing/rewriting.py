@@ -14,6 +14,7 @@ _PLAIN = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "rem"),
     *("pow", "integer_pow", "square", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic"),
     *("tanh", "sin", "cos", "erf", "erfc", "lgamma", "digamma", "floor", "ceil", "round"),
+    *("one_minus_square", "sinh", "cosh", "tan", "atan", "log2", "exp2", "tile"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "select_n"),
     *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "cumsum"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "pad", "copy"),

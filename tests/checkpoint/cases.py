@@ -136,10 +136,19 @@ def step_by_last_key(state, key):
 
 
 _CHANGES["custom"] = {"kernel": jmcmc.Custom(remember, step_by_last_key)}
+
+
+def with_dear_term(position, data):
+    """The term is too small to change the posterior, and dear enough for pilots and float32."""
+    term = jnp.log1p((np.linspace(0, 1, 6000) * position["x"][0]) ** 2).sum()
+    return logdensity(position, data) + 1e-12 * term
+
+
+_CHANGES["pilots"] = {"logdensity": with_dear_term, "chains": 128, "draws": 60}
 # Between them, these hold every name of format 2.
 SECOND_CASES = [
     *("am", "componentwise", "hmc-low_rank", "nuts-diagonal", "random-scan", "given-steps"),
-    *("mixture", "summary", "saved-burn-in", "custom"),
+    *("mixture", "summary", "saved-burn-in", "custom", "pilots"),
 ]
 
 
@@ -165,4 +174,4 @@ def arguments(case):
 
 
 def precision(case):
-    return jax.enable_x64(case == "float64")
+    return jax.enable_x64(case in ("float64", "pilots"))

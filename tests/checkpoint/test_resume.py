@@ -1,5 +1,6 @@
 """A run that is broken off and continued is the unbroken run, bit for bit."""
 
+import dataclasses
 import shutil
 
 import jax
@@ -9,7 +10,11 @@ from numpy.testing import assert_array_equal
 
 import jmcmc
 from jmcmc.checkpoint import columns
+from jmcmc.model import model
+from jmcmc.runners import program
 from jmcmc.sampler import store
+from jmcmc.tracing.cache import LRUCache
+from tests.sampler.dear import assert_exact, regression
 from tests.sampler.runs import TUNED, WALK, Crash, assert_same, crash, rounds, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
@@ -152,3 +157,14 @@ def test_open_draws_refuses_what_is_no_whole_run(tmp_path):
         jmcmc.open_draws(tmp_path / "1", tmp_path / "2")
     with pytest.raises(ValueError, match="once each"):
         jmcmc.open_draws(tmp_path / "1", tmp_path / "1")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [8, 200])
+def test_a_run_that_was_stored_with_no_float32_force_goes_on_with_one(step, tmp_path, x64):
+    arguments = regression() | {"burn_in": 150, "draws": 100}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model, "choose_force", lambda *_: None)
+        patch.setattr(program, "_programs", LRUCache())
+        crash(arguments, tmp_path, lambda sampler: sampler.batch.steps[0] > step, steps=3)
+    assert_exact(dataclasses.replace(sample(arguments, checkpoint=tmp_path), converged=True))

@@ -333,3 +333,17 @@ def test_shipped_comparison_reaches_compare(command, monkeypatch):
     monkeypatch.setattr(jmcmc, "compare", check)
     _, _, err = command("compare", CONFIGS / "burn_in.toml", "--out", "out")
     assert "SingleChain IndependentChains ManyChains CoupledChains" in err
+
+
+@pytest.mark.slow
+def test_a_config_and_the_flags_take_auto(write, command):
+    write("model.py", MODEL), write("a.csv", "y\n1\n2\n3\n4\n")
+    write("run.toml", CONFIG.replace("draws = 50", 'draws = "auto"'))
+    status, output, _ = command("run", "run.toml", "--out", "out", "--chains", "auto", "--seed", 0)
+    assert status == 0 and "chains, since the density is cheap" in output
+    assert pd.read_csv("out/summary.csv")["ess"].min() >= 1000
+    status, _, errors = command("run", "run.toml", "--out", "out", "--chains", "auto")
+    assert status != 0 and "already holds a result" in errors
+    write("run.toml", CONFIG.replace("draws = 50", 'draws = "many"'))
+    status, _, errors = command("run", "run.toml", "--out", "other")
+    assert status != 0 and 'draws must be a whole number or "auto"' in errors

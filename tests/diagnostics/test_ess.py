@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 from jmcmc.diagnostics import columns
-from jmcmc.diagnostics.ess import ess, mcse
+from jmcmc.diagnostics.ess import ess, ess_below, mcse
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -100,3 +100,17 @@ def test_bad_arguments():
         ess(np.zeros(10))
     with pytest.raises(TypeError, match="real numbers"):
         ess([["a"]])
+
+
+@pytest.mark.parametrize("chains", [1, 16, 128])
+def test_a_rough_ess_is_exact_near_the_goal_and_never_hides_a_shortfall(chains):
+    rng = np.random.default_rng(chains)
+    memory, length = np.linspace(-0.5, 0.99, 60), 12_800 // chains
+    draws = rng.normal(size=(chains, length, 60))
+    for step in range(1, length):
+        draws[:, step] = memory * draws[:, step - 1] + np.sqrt(1 - memory**2) * draws[:, step]
+    draws[..., 0] = 1
+    exact, rough = ess(draws), ess_below(draws, 1000)
+    assert (exact < 1000).sum() > 3 and (exact != rough).sum() > 20
+    np.testing.assert_allclose(rough[exact < 1500], exact[exact < 1500])
+    assert (rough[exact != rough] > 3000).all()

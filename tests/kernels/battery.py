@@ -27,6 +27,7 @@ from jmcmc import (
     testing,
 )
 from tests.kernels import models
+from tests.kernels.crude import CrudeHMC
 from tests.kernels.models import CONSTRAINED, MIXED, SMOOTH
 
 CHAINS, STEPS, BATCHES = 2048, 10, 8
@@ -55,6 +56,11 @@ KERNELS = {
     "Custom": (SMOOTH, Custom(models.Carried.at, models.Carried.exact_or_nan)),
     "MALA": (SMOOTH, MALA(1.0, metric=DENSE)),
     "HMC": (SMOOTH, HMC(0.7, metric=LOW_RANK)),
+    "two-stage HMC": (
+        SMOOTH,
+        HMC(0.7, metric=DENSE, trajectory_length=2.0, integrator="two_stage"),
+    ),
+    "HMC, crude force": (SMOOTH, CrudeHMC(0.5, metric=DENSE, trajectory_length=1.5)),
     "NUTS": (SMOOTH, NUTS(0.6, max_depth=4, metric=np.diag(DENSE))),
     "Gibbs": (MIXED, Gibbs({"tau": TAU, "x": RandomWalk(1.5), "k": K, "on": ON})),
     "random scan": (MIXED, Gibbs({"tau": TAU, "x": RandomWalk(), "k": K, "on": ON}, "random")),

@@ -32,7 +32,7 @@ def test_leapfrog_is_reversible_keeps_volume_and_is_of_second_order(x64):
         force = metric.colour_transposed(gradient)
         start = PhasePoint(point[:2], point[2:], value, gradient, force)
         end = jax.lax.fori_loop(
-            0, steps, lambda _, p: leapfrog(target, tuning, 1 / steps, p), start
+            0, steps, lambda _, p: leapfrog(target.value_and_gradient, tuning, 1 / steps, p), start
         )
         return jnp.concatenate([end.real, -end.momentum]), energy_error(start, end)
 

@@ -2,11 +2,13 @@
 
 import pytest
 
-from jmcmc.kernels import leapfrog
+from jmcmc.kernels import leapfrog, trajectory
 from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.hastings import MetropolisHastings
+from jmcmc.kernels.hmc import HMC
 from jmcmc.model.layout import Layout
 from tests.kernels.battery import Trial
+from tests.kernels.crude import crudely
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +24,25 @@ def fresh_density_only(self, target, state, noise, *, moved, stale):
     return advance_within(self, target, state, noise, moved=False, stale=False)
 
 
+def unpaired(self, state, jitter):
+    return state.tuning.step_size, 3
+
+
+def crude_at_the_end(value_and_gradient, *rest):
+    def crude(real):
+        value, gradient = value_and_gradient(real)
+        return value, crudely(gradient)
+
+    end = leapfrog.leapfrog(crude, *rest)
+    return end._replace(gradient=value_and_gradient(end.real)[1])
+
+
 BUGS = {
+    "a two-stage step cut in half": ("two-stage HMC", (HMC, "_trajectory", unpaired)),
+    "one force at the start and another at the end": (
+        "HMC, crude force",
+        (trajectory, "leapfrog", crude_at_the_end),
+    ),
     "Hastings term dropped": (
         "MetropolisHastings",
         (MetropolisHastings, "log_correction", lambda self, proposed, current: 0.0),

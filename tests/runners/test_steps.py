@@ -9,17 +9,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import jmcmc
 from jmcmc.kernels.noise import Noise
 from jmcmc.kernels.state import Counts
-from jmcmc.runners import placement, program
+from jmcmc.problem.problem import Problem
+from jmcmc.runners import compiler, placement
 from jmcmc.runners import steps as loop
 from jmcmc.runners.placement import Placement, for_each, in_background, place
 from jmcmc.runners.stepper import Stepper
 from jmcmc.runners.steps import Span, advance
-from jmcmc.runners.vectorising import choose_vectorisation, compiler_options
+from jmcmc.runners.vectorising import choose_vectorisation, compiler_options, narrowest_block
 from jmcmc.streams import as_seed, chain_keys, threefry
 
-CAPACITY = 40
+CAPACITY, WALK = 40, jmcmc.RandomWalk()
 KEYS = chain_keys(as_seed(5), np.arange(20))
 CPU = jax.devices("cpu")[:1]
 
@@ -98,15 +100,29 @@ def traced_sum(terms, dtype=np.float32):
     return jax.make_jaxpr(lambda x: jnp.sum(x * x, 0))(np.ones((terms, 2), dtype)).jaxpr
 
 
-def test_vectors_go_to_whatever_can_fill_them():
-    def choose(jaxpr, size=3, width=64, ragged=False):
-        return choose_vectorisation(jaxpr, size, Placement(tuple(CPU), width, True), ragged=ragged)
+def problem_of(logdensity, size, kernel=None):
+    return Problem.of(logdensity, np.zeros(size, np.float32), kernel, chains=64)
 
-    recursion = jax.make_jaxpr(lambda x: jax.lax.map(jnp.sum, x))(np.ones((9, 500))).jaxpr
-    assert choose(traced_sum(3)) == choose(traced_sum(500), size=500) == "chains"
-    assert choose(recursion) == "chains"
-    assert choose(traced_sum(500)) == choose(traced_sum(3), width=2) == "data"
-    assert choose(traced_sum(3), ragged=True) == "one_by_one"
+
+def test_vectors_go_to_whatever_can_fill_them():
+    def choose(logdensity, size=3, width=64, ragged=False, kernel=WALK):
+        problem, block = problem_of(logdensity, size, kernel), Placement(tuple(CPU), width, True)
+        return choose_vectorisation(problem, block, ragged=ragged)
+
+    squares, observed = lambda x: x @ x, lambda x: jnp.sum((x[0] - np.arange(500)) ** 2)
+    recursion = lambda x: jax.lax.map(lambda row: (row * x[0]).sum(), np.ones((9, 500)))[0]
+    assert choose(squares) == choose(squares, size=500) == choose(recursion) == "chains"
+    assert choose(observed) == choose(squares, width=2) == "data"
+    assert choose(squares, size=500, kernel=jmcmc.HMC()) == "data"
+    assert choose(squares, ragged=True) == "one_by_one"
+
+
+def test_blocks_are_wide_for_products_and_loops_and_narrow_for_gathers():
+    matrix, groups = np.ones((50_000, 40), np.float32), np.arange(50_000) % 40
+    recursion = lambda x: jax.lax.map(lambda scale: (scale * x[groups]).sum(), np.ones(2))[0]
+    densities = [lambda x: x @ x, lambda x: jnp.sum((matrix @ x) ** 2), recursion]
+    densities.append(lambda x: jnp.sum(x[groups] ** 2))
+    assert [narrowest_block(problem_of(one, 40)) for one in densities] == [32, 16, 32, 4]
 
 
 @pytest.mark.parametrize("terms", [4096, 2**22])
@@ -118,6 +134,5 @@ def test_the_options_are_known_to_xla_and_keep_long_sums_accurate(terms):
 
 
 def test_an_option_that_xla_has_dropped_does_no_harm():
-    traced = jax.jit(lambda x: x + 1).trace(1.0)
-    future = program._compile_soon(traced, lambda _: {"xla_cpu_no_such_option": 1})
-    assert future.result()(1.0) == 2
+    lowered = jax.jit(lambda x: x + 1).lower(1.0)
+    assert compiler._compiled(lowered, {"xla_cpu_no_such_option": 1})(1.0) == 2

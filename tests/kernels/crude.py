@@ -1,0 +1,35 @@
+"""HMC whose inner force is far cruder than float32, so that any asymmetry would show."""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmcmc import HMC
+from jmcmc.kernels.settings import pytree_of
+from jmcmc.model.target import CheapForce
+
+
+def crudely(gradient):
+    return jnp.round(2 * gradient) / 4
+
+
+def with_crude_force(target):
+    force = CheapForce(lambda point: crudely(target.with_gradient(point)[1]), is_rounded=True)
+    return replace(target, cheap_force=force)
+
+
+@pytree_of("step_size", "metric", "trajectory_length")
+@dataclass(frozen=True, eq=False)
+class CrudeHMC(HMC):
+    """It trusts the force, and still probes it now and then."""
+
+    def blank(self, target, point):
+        return super().blank(with_crude_force(target), point)
+
+    def transition(self, target, state, noise):
+        return super().transition(with_crude_force(target), state, noise)
+
+    def initial_tuning(self, layout):
+        yes = np.asarray(True)
+        return super().initial_tuning(layout)._replace(trusts_rounding=yes, probes_rounding=yes)
