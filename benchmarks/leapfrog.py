@@ -8,6 +8,7 @@ take turns in fresh processes, and each figure is a median over those.
 import argparse
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -22,7 +23,10 @@ BURN_IN, SECONDS = 80, 1.0
 
 
 def time_here(name, root, steps):
-    """Microseconds for each gradient. jmcmc is the timed checkout's; the model is this one's."""
+    """Prints the microseconds for each gradient, and the peak memory of burn-in in MB on Linux.
+
+    jmcmc is that of the checkout that is being timed, and the model is this one's.
+    """
     import jax
 
     import jmcmc
@@ -36,12 +40,14 @@ def time_here(name, root, steps):
     model = {"data": posterior.data, "constraints": posterior.constraints}
     settings = {"kernel": jmcmc.HMC(steps=steps or None), "burn_in": BURN_IN, "draws": 1, "seed": 0}
     run = jmcmc.sample(posterior.logdensity, posterior.init, **model, **settings, jitter=0.1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     draws, seconds = 2, 0.0
     while seconds < SECONDS / 2:
         draws, began = 2 * draws, time.perf_counter()
         longer = run.extend(draws)
         seconds = time.perf_counter() - began
-    print(json.dumps(1e6 * seconds / (longer.cost.gradient_evals - run.cost.gradient_evals)))
+    gradients = longer.cost.gradient_evals - run.cost.gradient_evals
+    print(json.dumps([1e6 * seconds / gradients, peak]))
 
 
 def time_in(checkout, name, root, steps):
@@ -71,10 +77,14 @@ def main():
         times[name] = np.median(rounds, axis=0)
     times["geometric mean"] = np.exp(np.log(list(times.values())).mean(0))
     rows = [
-        [name, *(f"{ours:.1f} / {theirs:.1f} = {theirs / ours:.1f}x" for ours, theirs in pairs)]
-        for name, pairs in times.items()
+        [
+            name,
+            *(f"{ours:.1f} / {theirs:.1f} = {theirs / ours:.1f}x" for ours, theirs in own[..., 0]),
+            " / ".join(f"{peak:.0f}" for peak in own[..., 1].max(0)),
+        ]
+        for name, own in times.items()
     ]
-    header = [f"{n} steps" if n else "tuned length" for n in options.steps]
+    header = [f"{n} steps" if n else "tuned length" for n in options.steps] + ["peak MB"]
     print(machine(), table(["Microseconds, here / there", *header], rows), sep="\n\n")
 
 

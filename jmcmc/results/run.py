@@ -35,7 +35,7 @@ class Run(RunRecord, CopyWithoutPickling):
             ``keep="summary"``. A NumPyro model's deterministic sites are here and in ``derived``.
         derived, log_likelihood: the values of those functions at each draw, if they were given.
         stats: ``(chain, draw)`` arrays under ArviZ's names; ``lp`` is the log density.
-        burn_in, thin: transitions discarded from each chain, and transitions between draws.
+        burn_in, thin: steps discarded from each chain, and steps between draws.
         converged: the burn-in rule's verdict; None for a fixed number of transitions.
         complete: False if the run was interrupted.
         seed: the integer or key that repeats the run.

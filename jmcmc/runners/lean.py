@@ -94,11 +94,11 @@ class LeanProgram:
             each | {"tuning": kernel.standing_still(each["tuning"])} if "tuning" in each else each
             for each in (shared, own)
         )
-        silence = [np.zeros(pool.shape, pool.dtype) for pool in self.tile]
+        silence: list[Array] = [np.zeros(pool.shape, pool.dtype) for pool in self.tile]
         after = self._run(unknown, silence, shared, own, Span.of(0, 1, 1, 1))[0]
         states = kernel.started(zeros, jax.tree.map(np.asarray, after))
-        record = Record(points, states.logdensity, states.stats, kernel.observe(states))
-        return states, record, np.repeat(np.int32([[1], [1], [0]]), width, 1)
+        record = points, states.logdensity, states.stats, kernel.observe(states)
+        return states, Record._make(record), np.array([[1], [1], [0]], np.int32).repeat(width, 1)
 
     def _run(
         self, states: State, tile: list[Array], shared: PyTree, own: PyTree, span: Span
