@@ -53,7 +53,9 @@ def modes(seeds):
 
         rule = jmcmc.burnin.Auto(max_steps=200)
         ways = both_ways(posterior, seeds, logdensity=logdensity, init=start, burn_in=rule)
-        rows.append([f"{share:.0%}", " / ".join(str(sum(not r.converged for r in w)) for w in ways)])
+        rows.append(
+            [f"{share:.0%}", " / ".join(str(sum(not r.converged for r in w)) for w in ways)]
+        )
     return table(["Starts in a second mode", f"noticed, of {seeds}"], rows)
 
 

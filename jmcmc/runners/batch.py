@@ -9,6 +9,7 @@ import copy
 import time
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -18,8 +19,9 @@ from jmcmc.kernels.state import State
 from jmcmc.model.arrays import PyTree, bytes_of, padded, rounded_up, take
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
+from jmcmc.runners.chain_last import can_replay
 from jmcmc.runners.placement import FULL_BLOCK, cores, for_each, is_cpu, place
-from jmcmc.runners.program import Program, program_for
+from jmcmc.runners.program import Program, full_start, program_for
 from jmcmc.runners.steps import Span
 from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, stoppable
 from jmcmc.runners.vectorising import has_loops, narrowest_block
@@ -78,8 +80,7 @@ class Batch:
         # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
         # replaces the array, so one that has been handed out never changes.
         self.counts = np.zeros((3, self.size), np.int64)
-        quick_steps = _surely_quick_steps(problem, self.size)
-        self.round_steps = max(quick_steps, _FIRST_ROUND)
+        self.round_steps = max(_surely_quick_steps(problem, self.size), _FIRST_ROUND)
 
         own = {name: parameters[0][name] for name in varying}
         self._is_packed = len(sizes) > 1 and _packs(problem, max(sizes), bytes_of(own), devices)
@@ -97,6 +98,7 @@ class Batch:
             chains, chain_bytes, devices, bool(self._host_calls), groups, narrowest
         )
         self.program = program_for(problem, self.placement, shared, own, packed=self._is_packed)
+        self.full_start = partial(full_start, problem, self.placement, shared, own)
 
         self._parameters = list(parameters)
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
@@ -106,7 +108,7 @@ class Batch:
         self._cohort, self._blocks = self.cohort(np.arange(len(sizes))), list[State]()
         self._keys: tuple[Any, list[np.ndarray]] = (None, [])
         # Until a round has shown otherwise, a single step might outlast the user's patience.
-        self._may_be_slow = quick_steps < _FIRST_ROUND
+        self._may_be_slow = True
 
     def chains_of(self, replicate: int) -> slice:
         return slice(*self.edges[replicate : replicate + 2])
@@ -152,9 +154,11 @@ class Batch:
             start = result_of(program)
             return self._each_block(cohort, lambda index: start(inputs[index], *parameters[index]))
 
-        results, full_start = started(self.program.start), self.program.full_start
-        if full_start and not all(np.isfinite(state.logdensity).all() for state, *_ in results):
-            results = started(full_start())
+        results = started(self.program.start)
+        if self.program.start_is_quick and not all(
+            np.isfinite(state.logdensity).all() for state, *_ in results
+        ):
+            results = started(self.full_start())
         records, counts = _joined([result[1:] for result in results], cohort)
         self._states, self._cohort, self._blocks = None, cohort, [result[0] for result in results]
         self.counts = self.counts + counts
@@ -286,7 +290,7 @@ def _surely_quick_steps(problem: Problem, chains: int) -> int:
     """How many steps take a few milliseconds, if that can be told from the density alone."""
     if problem.kernel.uses_gradient or problem.traced_kernel or len(problem.parts) > 1:
         return 0
-    if problem.host_calls or has_loops(problem.model):
+    if has_loops(problem.model) or not can_replay(problem.model.density.graph.jaxpr):
         return 0
     # As if each value had an evaluation of its own, and some noise.
     values = problem.layout.size + problem.layout.integer_size

@@ -4,7 +4,7 @@ Value number ``slot`` of a step is Threefry of the counter ``(step, slot)`` unde
 """
 
 import math
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -26,22 +26,6 @@ _TILE_VALUES = 2**15
 
 def tile_steps(request: PyTree, chains: int, values: int = _TILE_VALUES) -> int:
     return max(2, min(2048, values // max(chains * sum(pool_sizes(request).values()), 1)))
-
-
-def tile_shapes(request: PyTree, chains: int, steps: int) -> list[jax.ShapeDtypeStruct]:
-    """Those of ``make_tile``, without the time that tracing it takes."""
-    shapes = []
-    for (kind, dtype), size in pool_sizes(request).items():
-        slots = (size + 1) // 2 if kind == "normal" else size
-        shape = (slots, chains, steps) if chains < VECTOR_CHAINS else (steps, slots, chains)
-        if kind == "jitter":
-            shapes.append(jax.ShapeDtypeStruct((steps, size), dtype))
-        elif kind == "key":
-            shapes.append(jax.ShapeDtypeStruct((*shape, 2), np.uint32))
-        else:
-            paired = np.result_type(dtype, np.complex64) if kind == "normal" else dtype
-            shapes.append(jax.ShapeDtypeStruct(shape, paired))
-    return shapes
 
 
 def make_tile(
@@ -73,20 +57,40 @@ def make_tile(
     return tile
 
 
+def dealt_tile(
+    request: PyTree, keys: Array, first_step: Array, steps: int, phase: Any, axis: int
+) -> PyTree:
+    """The same values, shaped like the request, with a leading axis of steps. ``axis`` is that of
+    the chains within a step."""
+    # Without the barrier, XLA would run the generator again for each array that reads it.
+    tile = lax.optimization_barrier(make_tile(request, keys, first_step, steps, phase))
+    step_axes = [_step_axis(pool, keys.shape[-1]) for pool in tile]
+    dealt = jax.vmap(partial(noise_of, request), (step_axes,))(tile)
+
+    def placed(asked: Noise, rows: Array) -> Array:
+        return jnp.moveaxis(rows, -1, 1) if axis == 0 and asked.kind != "jitter" else rows
+
+    return jax.tree.map(placed, request, dealt)
+
+
+def _step_axis(pool: Array, chains: int) -> int:
+    return 2 if pool.ndim > 2 and chains < VECTOR_CHAINS else 0
+
+
 def rows_at(tile: list[Array], step: Array, chains: int) -> list[Array]:
     """One step's rows of a tile, shaped (slot, chain). Each chain may have its own ``step``."""
 
     def rows(pool: Array) -> Array:
-        axis = 2 if pool.ndim > 2 and chains < VECTOR_CHAINS else 0
+        axis = _step_axis(pool, chains)
         if not step.ndim:
-            return _index(pool, step, axis)
+            return row_at(pool, step, axis)
         by_chain = jnp.moveaxis(pool, axis, 0)
-        return jax.vmap(_index, (2, 0), 1)(by_chain, step)
+        return jax.vmap(row_at, (2, 0), 1)(by_chain, step)
 
     return [rows(pool) for pool in tile]
 
 
-def _index(pool: Array, step: Array, axis: int = 0) -> Array:
+def row_at(pool: Array, step: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(pool, step, axis, False, allow_negative_indices=False)
 
 
@@ -111,11 +115,11 @@ def _unpaired(pairs: Array) -> Array:
     return jnp.where(is_real, pairs.real, pairs.imag).reshape(-1, *pairs.shape[1:])
 
 
-def chain_axes(request: PyTree) -> PyTree:
+def chain_axes(request: PyTree, position: int = -1) -> PyTree:
     """Where each noise array has its chain axis, for ``vmap``."""
 
     def axis(noise: Noise) -> int | None:
-        return None if noise.kind == "jitter" else -1
+        return None if noise.kind == "jitter" else position
 
     return jax.tree.map(axis, request)
 

@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 from jmcmc.kernels.base import Kernel
-from jmcmc.kernels.noise import pool_sizes
+from jmcmc.kernels.noise import Noise, noise_shapes
 from jmcmc.kernels.state import State
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Record
-from jmcmc.runners.bulk_noise import make_tile, tile_shapes
+from jmcmc.runners.bulk_noise import dealt_tile
 from jmcmc.runners.compiler import Compiler
 from jmcmc.runners.steps import Span
 from jmcmc.tracing.cache import LRUCache
@@ -36,8 +36,8 @@ class LeanProgram:
     """``steps`` takes a tile of noise in place of keys, and has its chains on ``axis``."""
 
     steps: Future[Callable[..., PyTree]]
-    noise: Future[Callable[..., list[Array]]]
-    tile: list[jax.ShapeDtypeStruct]
+    noise: Future[Callable[..., PyTree]]
+    tile: PyTree
     axis: int
 
     @classmethod
@@ -56,15 +56,29 @@ class LeanProgram:
             states, own = jax.tree.map(
                 lambda a: a.update(shape=(a.shape[-1], *a.shape[:-1])), (states, own)
             )
-        tile = compiler.common(tile_shapes(request, compiler.placement.width, tile_steps))
+        width = compiler.placement.width
+
+        def of_tile(asked: Noise, one: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            block = (width, *one.shape) if axis == 0 else (*one.shape, width)
+            return one.update(shape=(tile_steps, *(one.shape if asked.kind == "jitter" else block)))
+
+        tile = compiler.common(jax.tree.map(of_tile, request, noise_shapes(request)))
         compiled = compiler.soon(steps, states, tile, shared, own, span)
 
-        def noise(keys: Array, first: Array, phase: Array) -> list[Array]:
-            return make_tile(request, keys, first, tile_steps, phase)
+        def noise(keys: Array, first: Array, phase: Array) -> PyTree:
+            return dealt_tile(request, keys, first, tile_steps, phase, axis)
 
         # It knows nothing of the model, and so serves every one of the same size.
         plain = Compiler(compiler.placement, "chains", uses_gradient=False)
-        key = *pool_sizes(request).items(), tile_steps, plain, keys.shape, program_settings()
+        key = (
+            *jax.tree.leaves(request),
+            jax.tree.structure(request),
+            tile_steps,
+            axis,
+            plain,
+            keys.shape,
+            program_settings(),
+        )
         noises = _noise_programs.get(key, lambda: plain.soon(noise, keys, span.first, span.phase))
         return cls(compiled, noises, tile, axis)
 
@@ -94,15 +108,13 @@ class LeanProgram:
             each | {"tuning": kernel.standing_still(each["tuning"])} if "tuning" in each else each
             for each in (shared, own)
         )
-        silence: list[Array] = [np.zeros(pool.shape, pool.dtype) for pool in self.tile]
+        silence = jax.tree.map(lambda rows: np.zeros(rows.shape, rows.dtype), self.tile)
         after = self._run(unknown, silence, shared, own, Span.of(0, 1, 1, 1))[0]
         states = kernel.started(zeros, jax.tree.map(np.asarray, after))
         record = points, states.logdensity, states.stats, kernel.observe(states)
         return states, Record._make(record), np.array([[1], [1], [0]], np.int32).repeat(width, 1)
 
-    def _run(
-        self, states: State, tile: list[Array], shared: PyTree, own: PyTree, span: Span
-    ) -> Any:
+    def _run(self, states: State, tile: PyTree, shared: PyTree, own: PyTree, span: Span) -> Any:
         if self.axis == -1:
             return self.steps.result()(states, tile, shared, own, span)
         states, own = jax.tree.map(lambda a: _moved(a, -1, 0), (states, own))

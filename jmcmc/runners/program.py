@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ from jmcmc.runners.lean import TILE_VALUES, LeanProgram
 from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement
 from jmcmc.runners.stepper import Stepper
-from jmcmc.runners.steps import Span, advance, advance_on_tile
+from jmcmc.runners.steps import Span, advance, advance_with_noise
 from jmcmc.runners.vectorising import choose_vectorisation
 from jmcmc.streams import EPOCH_STEPS
 from jmcmc.tracing.cache import LRUCache
@@ -33,6 +33,7 @@ _RECORD_VALUES = 2**17
 _ACCELERATOR_RECORD_VALUES = 2**24
 
 _programs: LRUCache["Program"] = LRUCache(64)
+_starts: LRUCache[Future[Callable[..., PyTree]]] = LRUCache(64)
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ class Program:
     """
 
     start: Future[Callable[..., PyTree]]
-    # If ``start`` cannot tell how a start failed, this compiles a program that can.
-    full_start: Callable[[], Future[Callable[..., PyTree]]] | None
+    # A quick start gives -inf for any that fails, and only ``full_start`` can tell why.
+    start_is_quick: bool
     chunk: Future[Callable[..., PyTree]]
     # The shapes of one chain's state and record, and the most records and steps of one call.
     state: State
@@ -60,6 +61,22 @@ def program_for(
     """``own`` gives the shapes of one chain's own parameters."""
     key = problem.key, placement, signature(shared), signature(own), packed
     return _programs.get(key, lambda: _compile(problem, placement, shared, own, packed))
+
+
+def full_start(
+    problem: Problem, placement: Placement, shared: Parameters, own: Parameters
+) -> Future[Callable[..., PyTree]]:
+    """The kernel's own ``start``, for a block."""
+
+    def start(points: Point, shared: Parameters, own: Parameters) -> PyTree:
+        return jax.vmap(partial(_start, problem), (-1, None, -1), -1)(points, shared, own)
+
+    def compile_() -> Future[Callable[..., PyTree]]:
+        compiler = _compiler(problem, placement, problem.substeps(shared | own) is not None)
+        points = compiler.block(problem.layout.point_shapes())
+        return compiler.soon(start, points, compiler.common(shared), compiler.block(own))
+
+    return _starts.get((problem.key, placement, signature(shared), signature(own)), compile_)
 
 
 def stepper_of(problem: Problem, shared: Parameters, own: Parameters) -> Stepper:
@@ -107,50 +124,50 @@ def _compile(
 ) -> Program:
     """Tracing happens here, so its errors are raised here. XLA compiles in the background, and is
     given the longest program first."""
-
-    def start_one(point: Point, shared: Parameters, own: Parameters) -> PyTree:
-        state, counts = problem.start(point, shared | own)
-        return state, problem.record(state), jnp.stack([jnp.int32(count) for count in counts])
-
-    def start(points: Point, shared: Parameters, own: Parameters) -> PyTree:
-        return jax.vmap(start_one, (-1, None, -1), -1)(points, shared, own)
+    is_ragged = problem.substeps(shared | own) is not None
+    is_lean = problem.kernel.uses_gradient and placement.threaded and not is_ragged
+    compiler, request = (
+        _compiler(problem, placement, is_ragged),
+        problem.kernel.noise(problem.layout),
+    )
+    point = problem.layout.point_shapes()
+    state, record, _ = shapes_of(jax.eval_shape(partial(_start, problem), point, shared, own))
+    packing = Packing.of(record)
+    longest = tile_steps(request, placement.width, TILE_VALUES) if is_lean else EPOCH_STEPS
+    budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
+    capacity = min(max(budget // max(placement.width * _count(record), 1), 4), longest)
 
     def chunk(states: State, source: Any, shared: PyTree, own: PyTree, span: Span) -> PyTree:
-        """``source`` is the chains' keys, or a tile of noise."""
+        """``source`` is the chains' keys or, for a lean program, their noise."""
         plain = stepper_of(problem, shared, own)
         stepper = plain._replace(record=lambda chain: packing.pack(plain.record(chain)))
-        run = advance_on_tile if isinstance(source, list) else advance
-        chains, records, counts = run(stepper, (states, own), source, span, capacity, over=over)
+        run = partial(advance_with_noise if is_lean else advance, over=compiler.over)
+        chains, records, counts = run(stepper, (states, own), source, span, capacity)
         return chains[0], records, jnp.stack(list(counts))
 
-    point, is_ragged = problem.layout.point_shapes(), problem.substeps(shared | own) is not None
+    keys = jax.ShapeDtypeStruct((3 if packed else 2,), np.uint32)
+    span = compiler.common(Span.of(0, 0, 0, 0))
+    shapes = *compiler.block((state, keys)), compiler.common(shared), compiler.block(own), span
+    lean = LeanProgram.of(chunk, compiler, request, longest, shapes) if is_lean else None
+    steps = lean.once_compiled(lean.chunk) if lean else compiler.soon(chunk, *shapes)
+    if lean and problem.kernel.can_stand_still and not problem.traced_kernel:
+        start, is_quick = lean.once_compiled(partial(lean.start, problem.kernel, state)), True
+    else:
+        start, is_quick = full_start(problem, placement, shared, own), False
+    return Program(start, is_quick, steps, state, record, capacity, longest, packing)
+
+
+def _compiler(problem: Problem, placement: Placement, is_ragged: bool) -> Compiler:
     over = choose_vectorisation(problem, placement, ragged=is_ragged)
     # A rounded force may lose digits in its sums, since burn-in measures its error.
     has_rounded_force = problem.model.force == "float32" and not problem.traced_kernel
     exact_part = problem.model.density.graph.jaxpr if has_rounded_force else None
-    compiler = Compiler(placement, over, problem.kernel.uses_gradient, exact_part)
-    state, record, _ = shapes_of(jax.eval_shape(start_one, point, shared, own))
-    packing, request = Packing.of(record), problem.kernel.noise(problem.layout)
-    budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
-    capacity = max(budget // max(placement.width * _count(record), 1), 4)
-    keys = compiler.block(jax.ShapeDtypeStruct((3 if packed else 2,), np.uint32))
-    parameters = compiler.common(shared), compiler.block(own)
-    span = compiler.common(Span.of(0, 0, 0, 0))
+    return Compiler(placement, over, problem.kernel.uses_gradient, exact_part)
 
-    states, points = compiler.block(state), compiler.block(point)
-    full_start = cache(lambda: compiler.soon(start, points, *parameters))
-    if not (problem.kernel.uses_gradient and placement.threaded) or is_ragged:
-        compiled = compiler.soon(chunk, states, keys, *parameters, span)
-        return Program(full_start(), None, compiled, state, record, capacity, EPOCH_STEPS, packing)
 
-    longest = tile_steps(request, placement.width, TILE_VALUES)
-    capacity = min(capacity, longest)
-    lean = LeanProgram.of(chunk, compiler, request, longest, (states, keys, *parameters, span))
-    shapes = state, record, capacity, longest, packing
-    if problem.traced_kernel or not problem.kernel.can_stand_still:
-        return Program(full_start(), None, lean.once_compiled(lean.chunk), *shapes)
-    quick_start = lean.once_compiled(partial(lean.start, problem.kernel, state))
-    return Program(quick_start, full_start, lean.once_compiled(lean.chunk), *shapes)
+def _start(problem: Problem, point: Point, shared: Parameters, own: Parameters) -> PyTree:
+    state, counts = problem.start(point, shared | own)
+    return state, problem.record(state), jnp.stack([jnp.int32(count) for count in counts])
 
 
 def _count(shapes: PyTree) -> int:

@@ -20,6 +20,7 @@ from jmcmc.runners.bulk_noise import (
     chain_axes,
     make_tile,
     noise_of,
+    row_at,
     rows_at,
     tile_steps,
 )
@@ -93,7 +94,8 @@ def advance(
         if is_ragged:
             carry = run_tile_asynchronously(stepper, carry, noise, length, span.thin)
         else:
-            carry = block.run_tile(carry, noise, length, span.thin)
+            noise_at = lambda index: noise_of(stepper.noise, rows_at(noise, index, chains))
+            carry = block.run_tile(carry, noise_at, length, span.thin)
         return done + length, carry._replace(due=carry.due - length)
 
     first = jnp.int32(0), block.begin(states, span, capacity)
@@ -101,10 +103,10 @@ def advance(
     return block.finish(carry, span)
 
 
-def advance_on_tile(
+def advance_with_noise(
     stepper: Stepper,
     states: PyTree,
-    tile: list[Array],
+    noise: PyTree,
     span: Span,
     capacity: int,
     *,
@@ -112,12 +114,14 @@ def advance_on_tile(
 ) -> tuple[PyTree, PyTree, Counts]:
     """As ``advance``, in one loop that is quick to compile, for a span whose noise is given.
 
-    Over ``"data"``, states and each record have the chain axis first, which spares transposing.
+    Each array of ``noise`` has a leading axis of steps. Over ``"data"``, the chain axis of states,
+    records and a step's noise comes first, which spares transposing.
     """
     is_first = over == "data"
     chains = jax.tree.leaves(states)[0].shape[0 if is_first else -1]
     block = _LockStep(stepper, chains, over, records_every_step=True, chains_first=is_first)
-    carry = block.run_tile(block.begin(states, span, capacity), tile, span.steps, span.thin)
+    noise_at = lambda index: jax.tree.map(lambda rows: row_at(rows, index), noise)
+    carry = block.run_tile(block.begin(states, span, capacity), noise_at, span.steps, span.thin)
     return block.finish(carry, span)
 
 
@@ -133,8 +137,7 @@ class _LockStep:
         records_every_step: bool,
         chains_first: bool = False,
     ) -> None:
-        self._request, self._chains = stepper.noise, chains
-        self._records_every_step = records_every_step
+        self._chains, self._records_every_step = chains, records_every_step
         # Counts that are the same at every step, as tracing the step shows.
         self._constant = constant = dict[str, int]()
 
@@ -143,7 +146,7 @@ class _LockStep:
             constant.update({k: v for k, v in counts._asdict().items() if isinstance(v, int)})
             return state, {k: v for k, v in counts._asdict().items() if k not in constant}
 
-        axes = chain_axes(stepper.noise)
+        axes = chain_axes(stepper.noise, 0 if chains_first else -1)
         self._step: Callable[..., PyTree]
         if chains_first:
             self._step, self._record = jax.vmap(one_chain, (0, axes)), jax.vmap(stepper.record)
@@ -161,12 +164,13 @@ class _LockStep:
             jnp.int32(span.due),
         )
 
-    def run_tile(self, carry: Carry, noise: list[Array], length: Array, thin: Array) -> Carry:
+    def run_tile(
+        self, carry: Carry, noise_at: Callable[[Array], PyTree], length: Array, thin: Array
+    ) -> Carry:
         """Take ``length`` steps, and write each record that falls due."""
 
         def take_step(index: Array, inner: PyTree) -> PyTree:
-            rows = rows_at(noise, index, self._chains)
-            states, counts = self._step(inner[0], noise_of(self._request, rows))
+            states, counts = self._step(inner[0], noise_at(index))
             return states, {name: total + counts.get(name, 0) for name, total in inner[1].items()}
 
         def run_to_record(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:

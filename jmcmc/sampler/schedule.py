@@ -197,12 +197,8 @@ class Schedule:
 
     def _has_scouted(self) -> bool:
         spell = self.tuner.state
-        is_due = (spell.began, spell.stage, spell.windows) == (
-            0,
-            "explore",
-            pilots.SCOUTING_WINDOWS,
-        )
-        return is_due and self.rule.allows_pilots and self.state.end is None
+        is_due = spell.stage == "explore" and spell.windows == pilots.SCOUTING_WINDOWS
+        return is_due and not spell.began and self.rule.allows_pilots and self.state.end is None
 
     def _send_pilots(self, window: Window) -> None:
         state = self.state
@@ -219,10 +215,8 @@ class Schedule:
             everyone[state.pilots] = state.pilots[sources]
             return everyone if (sources != np.arange(len(sources))).any() else None
         everyone, state.pilots = state.pilots[sources][state.families], None
-        state.anchor, state.anchor_step = (
-            window.values()[-1][:, sources[state.families]],
-            state.step,
-        )
+        state.anchor = window.values()[-1][:, sources[state.families]]
+        state.anchor_step = state.step
         self.tuner.follow(state.families)
         return everyone
 

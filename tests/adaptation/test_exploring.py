@@ -121,7 +121,9 @@ def test_a_member_that_is_seldom_chosen_is_tuned_on_its_own_steps(rare, target):
 
 def test_the_steps_that_tuning_counts_are_those_that_were_taken(monkeypatch):
     windows, update = [], Tuner.update
-    monkeypatch.setattr(Tuner, "update", lambda self, w: windows.append(w) or update(self, w))
+    monkeypatch.setattr(
+        Tuner, "update", lambda *given, **k: windows.append(given[1]) or update(*given, **k)
+    )
     inner = jmcmc.Mixture([jmcmc.RandomWalk(), jmcmc.MALA()], [0.25, 0.75])
     kernel = jmcmc.Gibbs({"a": inner, "b": jmcmc.RandomWalk()}, scan="random")
     density = lambda p: normal(p["a"]) + normal(p["b"])

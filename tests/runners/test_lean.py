@@ -4,44 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jmcmc
-from jmcmc.kernels.noise import Noise
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Problem
-from jmcmc.runners.bulk_noise import make_tile, tile_shapes
 from jmcmc.sampler.sampler import Replicate, Sampler
 from jmcmc.streams import as_seed
 from tests.sampler.runs import normal, sample
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-FLOATS = st.sampled_from([np.dtype("float32"), np.dtype("float64")])
-NOISES = st.builds(
-    Noise,
-    st.sampled_from(["normal", "uniform", "log_uniform", "jitter"]),
-    st.tuples(st.integers(1, 5)),
-    FLOATS,
-)
-
 
 def observed(x):
     return normal(x) - 0.5 * jnp.sum((np.linspace(-1, 1, 100) - x[0] * x[1]) ** 2) / 100
-
-
-@settings(max_examples=15)
-@given(
-    st.lists(NOISES | st.just(Noise("key")), min_size=1, max_size=3), st.sampled_from([1, 5, 16])
-)
-def test_a_tiles_shapes_are_known_without_tracing_it(request, chains):
-    made = jax.eval_shape(
-        lambda keys: make_tile(request, keys, np.uint32(0), 7), np.zeros((2, chains), np.uint32)
-    )
-    described = lambda tile: [(pool.shape, pool.dtype) for pool in tile]
-    assert described(tile_shapes(request, chains, 7)) == described(made)
 
 
 @pytest.mark.slow
@@ -54,7 +30,7 @@ class TestAgainstTheGeneralProgram:
         width = batch.placement.width
         points = Point(np.random.default_rng(0).normal(size=(3, width)) * np.logspace(-9, 9, width))
         points.real[:, 0] = 0
-        programs = batch.program.start, batch.program.full_start()
+        programs = batch.program.start, batch.full_start()
         quick, full = (program.result()(points, shared, own) for program in programs)
         np.testing.assert_array_equal(quick[0].position.real, points.real)
         jax.tree.map(
