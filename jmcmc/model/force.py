@@ -19,18 +19,22 @@ ForceKind: TypeAlias = Literal["gradient", "float32"]
 
 # Of the outputs of a density's graph.
 _GRADIENT_ONLY = (False, True)
-# Operations in each transition. A smaller saving seldom repays compiling the model twice.
-_LEAST_SAVING = 60_000
+# Operations in one transition of all chains. A smaller saving seldom repays compiling the model
+# twice. Beyond so many chains, a run is seldom larger for having more.
+_LEAST_SAVING, _MANY_CHAINS = 12_000_000, 128
 # Each core keeps a float32 copy of the data.
 _MOST_COPIED_BYTES = 2**26
 
 
-def choose_force(traced: Traced, layout: Layout) -> ForceKind | None:
-    """From the trace of the value and the gradient; None if nothing cheaper is worth having."""
-    density = traced.graph
+def choose_force(traced: Traced, layout: Layout, chains: int | None) -> ForceKind | None:
+    """From the trace of the value and the gradient; None if nothing cheaper is worth having.
+
+    The number of draws has no say, since a run that is extended must be the longer run.
+    """
+    density, least = traced.graph, _LEAST_SAVING / min(chains or _MANY_CHAINS, _MANY_CHAINS)
     # A tuned trajectory has at least about this many steps before its last.
     inner_steps, whole = layout.size**0.25 - 1, density.operations().total
-    if inner_steps * whole < _LEAST_SAVING:
+    if inner_steps * whole < least:
         return None
     rounds = (
         layout.dtype == np.float64
@@ -38,8 +42,10 @@ def choose_force(traced: Traced, layout: Layout) -> ForceKind | None:
         and bytes_of(traced.constants) <= _MOST_COPIED_BYTES
         and can_narrow(density.jaxpr, _GRADIENT_ONLY)
     )
-    cheap = density.operations(_GRADIENT_ONLY).total / (2 if rounds else 1)
-    if inner_steps * (whole - cheap) < _LEAST_SAVING:
+    gradient = density.operations(_GRADIENT_ONLY)
+    # float32 halves all but gathers and scatters, which go one element at a time.
+    cheap = (gradient.total + gradient.indexed) / 2 if rounds else gradient.total
+    if inner_steps * (whole - cheap) < least:
         return None
     return "float32" if rounds else "gradient"
 

@@ -35,6 +35,8 @@ class Model:
     extras: Traced | None
     host_calls: HostCalls
     closure_losses: dict[str, losses.Loss] = field(default_factory=dict)
+    # How many will run on it, if that is known.
+    chains: int | None = None
 
     @classmethod
     def of(
@@ -74,7 +76,7 @@ class Model:
     def key(self) -> Hashable:
         """Equal for models whose densities differ only in their constants."""
         leaves = [(leaf.name, leaf.free_shape, leaf.dtype) for leaf in self.layout.leaves]
-        return self.density.graph.key, self.layout.structure, self.layout.dtype, *leaves
+        return self.density.graph.key, self.layout.structure, self.layout.dtype, self.force, *leaves
 
     @cached_property
     def operations(self) -> Operations:
@@ -106,7 +108,9 @@ class Model:
     @cached_property
     def force(self) -> ForceKind | None:
         """What HMC takes inside a trajectory in place of ``density``."""
-        return choose_force(self.density, self.layout) if self.has_gradient else None
+        if not self.has_gradient:
+            return None
+        return choose_force(self.density, self.layout, self.chains)
 
 
 def _density(logdensity: Function | None, layout: Layout, data: Data, gradient: bool) -> Traced:

@@ -107,6 +107,10 @@ class Problem:
         traced = TracedKernel.of(kernel, self.model) if kernel.runs_user_code else None
         return replace(self, kernel=kernel, traced_kernel=traced)
 
+    def for_chains(self, chains: int) -> "Problem":
+        """With the steps that suit a run of this size."""
+        return replace(self, model=replace(self.model, chains=chains))
+
     def with_settings(self, kernel: Kernel) -> "Problem":
         """For a kernel that differs only in its numeric settings, and so needs no new trace."""
         other = replace(self, kernel=kernel)

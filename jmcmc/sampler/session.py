@@ -37,7 +37,7 @@ from jmcmc.sampler.outcome import Outcome
 from jmcmc.sampler.progress import progress_bar
 from jmcmc.sampler.request import Request
 from jmcmc.sampler.sampler import Replicate, Sampler
-from jmcmc.sampler.sizing import Choice, choose_chains
+from jmcmc.sampler.sizing import DEFAULT_ESS, Choice, choose_chains
 from jmcmc.sampler.store import DrawStore, SummaryStore
 from jmcmc.streams import as_seed, fresh_seed
 from jmcmc.tracing.settings import with_current_settings
@@ -79,7 +79,7 @@ class Session:
         stored = self._checkpointer.identity if self._checkpointer else None
         if self._request.automatic:
             self._request = self._request.sized(self._chosen_chains(problem, devices, stored))
-        asked = self._request
+        asked, problem = self._request, problem.for_chains(self._request.chains)
         # A run that goes on keeps its seed, and the draws for which its burn-in was planned.
         seed = stored["seed"] if stored else self._hosts.from_first(fresh_seed)
         request = replace(
@@ -110,7 +110,8 @@ class Session:
     def _chosen_chains(self, problem: Problem, devices: Any, stored: Any) -> Choice:
         if problem.init.is_listed:
             return Choice(self._request.chains, "init has so many starts")
-        own = choose_chains(problem, choose_devices(devices), self._hosts.count)
+        min_ess = self._request.min_ess or DEFAULT_ESS
+        own = choose_chains(problem, choose_devices(devices), self._hosts.count, min_ess)
         choice = Choice(*self._hosts.exchange(own[:])[0])
         # A run may go on with other hardware than it began with.
         chains = int(stored["description"]["chains"]) if stored else choice.chains

@@ -16,6 +16,9 @@ FEWEST_CHAINS = 16
 # Operations of one evaluation, from which more chains no longer share its fixed costs.
 _DEAR = 10_000
 _MOST_CPU_CHAINS = 256
+# A chain that yields this many effective draws spends little of its time in burn-in. More chains
+# then find more modes, and take cheaper steps.
+_ESS_FOR_EACH, _MOST_DEAR_CHAINS = 500, 128
 # An accelerator is filled by this many operations at once, and has room for arrays of this size.
 _ACCELERATOR_OPERATIONS, _ACCELERATOR_BYTES = 2**31, 2**29
 _MOST_ACCELERATOR_CHAINS = 4096
@@ -28,7 +31,9 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose_chains(problem: Problem, devices: Sequence[Any], hosts: int = 1) -> Choice:
+def choose_chains(
+    problem: Problem, devices: Sequence[Any], hosts: int = 1, min_ess: float = DEFAULT_ESS
+) -> Choice:
     """Every chain pays for burn-in, so take only as many as the hardware runs at no extra cost."""
     operations = max(problem.model.operations.total, 1)
     if problem.host_calls:
@@ -41,7 +46,10 @@ def choose_chains(problem: Problem, devices: Sequence[Any], hosts: int = 1) -> C
         return Choice(each * len(devices) * hosts, "an accelerator runs them all at once")
     workers = hosts * (cores() if len(devices) == 1 else len(devices))
     if operations >= _DEAR:
-        return Choice(_filling(workers), "the density is dear, and every chain pays for burn-in")
+        affordable = int(min(max(min_ess / _ESS_FOR_EACH, FEWEST_CHAINS), _MOST_DEAR_CHAINS))
+        return Choice(
+            _filling(workers, affordable), "the density is dear, and every chain pays for burn-in"
+        )
     chains = _filling(workers, min(FULL_BLOCK * workers, _MOST_CPU_CHAINS))
     return Choice(chains, "the density is cheap, and they fill the processor's vectors")
 

@@ -23,10 +23,11 @@ _TURNS = 100
 
 
 class Operations(NamedTuple):
-    """Counted in additions. ``total`` includes those of the matrix products."""
+    """Counted in additions. ``total`` includes the matrix products and the indexed accesses."""
 
     total: float = 0.0
     products: float = 0.0
+    indexed: float = 0.0
 
 
 def operations(jaxpr: Jaxpr, outputs: Sequence[bool], varying: Sequence[bool]) -> Operations:
@@ -53,7 +54,8 @@ def _of_equation(equation: Any, used: Sequence[bool]) -> Operations:
         products = sizes[-1] * math.prod(shape[axis] for axis in contracted[0])
         return Operations(products, products=products)
     if name == "gather" or "scatter" in name:
-        return Operations((_GATHER if name == "gather" else _SCATTER) * sizes[2])
+        indexed = (_GATHER if name == "gather" else _SCATTER) * sizes[2]
+        return Operations(indexed, indexed=indexed)
     if name in _CUBIC:
         return Operations(max(sizes) * equation.invars[0].aval.shape[-1])
     if name == "conv_general_dilated":

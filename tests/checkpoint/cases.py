@@ -140,7 +140,7 @@ _CHANGES["custom"] = {"kernel": jmcmc.Custom(remember, step_by_last_key)}
 
 def with_dear_term(position, data):
     """The term is too small to change the posterior, and dear enough for pilots and float32."""
-    term = jnp.log1p((np.linspace(0, 1, 6000) * position["x"][0]) ** 2).sum()
+    term = jnp.log1p((np.linspace(0, 1, 9000) * position["x"][0]) ** 2).sum()
     return logdensity(position, data) + 1e-12 * term
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from jmcmc.diagnostics.ess import mcse
 
-ROWS, SIZE = 3000, 20
+ROWS, SIZE = 5000, 20
 _rng = np.random.default_rng(0)
 X = _rng.normal(size=(ROWS, SIZE)) + 0.5 * _rng.normal(size=(ROWS, 1))
 Y = X @ _rng.normal(size=SIZE) + _rng.normal(size=ROWS)

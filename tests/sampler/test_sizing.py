@@ -35,6 +35,7 @@ def test_chains_follow_the_density_and_the_devices(monkeypatch):
         monkeypatch.setattr(sizing, "cores", lambda cores=cores: cores)
         assert [chosen(problem, cpu) for problem in (cheap, dear, box)] == expected
     assert [chosen(problem, [GPU]) for problem in (cheap, dear, huge)] == [4096, 4096, 16]
+    assert [chosen(dear, cpu, 1, min_ess) for min_ess in (50_000, 10**6)] == [128, 128]
     assert chosen(cheap, [GPU, GPU], 3) == 6 * 4096
 
 

@@ -1,5 +1,7 @@
 """A jaxpr's cost, and its replay in float32."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +69,7 @@ def test_the_force_is_chosen_from_what_it_would_save():
     assert model_of(lambda x, _: -x @ x).force is None
     assert model_of(lambda x, data: logs(x.repeat(SIZE), data), size=1).force is None
     assert model_of(logs).force == "float32"
+    assert replace(model_of(logs), chains=4).force is None
     assert model_of(solved).force == "gradient"
     with jax.enable_x64(False):
         assert model_of(logs).force == "gradient"
@@ -86,6 +89,6 @@ def test_operations_count_what_the_outputs_need_and_the_arguments_reach():
         return DATA["tall"] @ x, x[DATA["group"]] + fixed, jax.lax.map(lambda _: -x, fixed[:10])
 
     graph = trace(function, np.zeros(SIZE)).graph
-    assert graph.operations([True, False, False]) == (ROWS * SIZE, ROWS * SIZE)
-    assert graph.operations([False, True, False]) == (9 * ROWS, 0)
+    assert graph.operations([True, False, False]) == (ROWS * SIZE, ROWS * SIZE, 0)
+    assert graph.operations([False, True, False]) == (9 * ROWS, 0, 8 * ROWS)
     assert graph.operations([False, False, True]).total == 10 * SIZE
