@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, Literal, Var
@@ -22,6 +23,7 @@ _PLAIN = {
     *("convert_element_type", "stop_gradient", "iota", "dot_general", "conv_general_dilated"),
     *("gather", "scatter-add", "scatter_add"),
 }
+_PARTIAL_SUMS = 4
 
 
 def can_narrow(jaxpr: Jaxpr, outputs: Sequence[bool]) -> bool:
@@ -104,6 +106,21 @@ def _vector_times_matrix(equation: Any, operands: list[Any], side: int, *, copie
     return lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
 
 
+def _scatter_add(*arguments: Any) -> Any:
+    """Rows of one group often lie together, and each addition would wait for the one before. So
+    neighbouring rows go to different partial sums."""
+    totals, indices, terms, numbers, mode = arguments
+    if not (
+        totals.ndim == terms.ndim == indices.ndim - 1 == 1
+        and len(terms) >= _PARTIAL_SUMS**2 * len(totals)
+    ):
+        return lax.scatter_add(totals, indices, terms, numbers, mode=mode)
+    offsets = len(totals) * (jnp.arange(len(terms), dtype=indices.dtype) % _PARTIAL_SUMS)
+    sums = jnp.zeros(_PARTIAL_SUMS * len(totals), totals.dtype)
+    sums = lax.scatter_add(sums, indices + offsets[:, None], terms, numbers, mode=mode)
+    return totals + sums.reshape(_PARTIAL_SUMS, -1).sum(0)
+
+
 def _in_float32(equation: Any, operands: list[Any]) -> list[Any]:
     primitive = equation.primitive
     options: dict[str, Any] = {
@@ -112,8 +129,7 @@ def _in_float32(equation: Any, operands: list[Any]) -> list[Any]:
     }
     if "update_jaxpr" in options:
         # The scatter's own addition was traced for float64.
-        names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
-        return [lax.scatter_add(*operands, **{name: options[name] for name in names})]
+        return [_scatter_add(*operands, options["dimension_numbers"], options["mode"])]
     if "precision" in options:
         # Accelerators round the factors of a float32 product unless told not to.
         options["precision"] = (lax.Precision.HIGHEST,) * 2
