@@ -1,8 +1,11 @@
 """Settings and fixtures shared by all tests."""
 
 import gc
+import importlib
 import os
 import signal
+import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -32,6 +35,10 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # ArviZ 0.x writes a stamp at its first import of the day, and workers would race to do so.
+    if not hasattr(config, "workerinput") and version("arviz").startswith("0."):
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 @pytest.fixture

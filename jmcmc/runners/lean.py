@@ -70,15 +70,8 @@ class LeanProgram:
 
         # It knows nothing of the model, and so serves every one of the same size.
         plain = Compiler(compiler.placement, "chains", uses_gradient=False)
-        key = (
-            *jax.tree.leaves(request),
-            jax.tree.structure(request),
-            tile_steps,
-            axis,
-            plain,
-            keys.shape,
-            program_settings(),
-        )
+        asked, structure = jax.tree.flatten(request)
+        key = *asked, structure, tile_steps, axis, plain, keys.shape, program_settings()
         noises = _noise_programs.get(key, lambda: plain.soon(noise, keys, span.first, span.phase))
         return cls(compiled, noises, tile, axis)
 
@@ -93,9 +86,8 @@ class LeanProgram:
         return ready
 
     def chunk(self, states: State, keys: Array, shared: PyTree, own: PyTree, span: Span) -> PyTree:
-        return self._run(
-            states, self.noise.result()(keys, span.first, span.phase), shared, own, span
-        )
+        tile = self.noise.result()(keys, span.first, span.phase)
+        return self._run(states, tile, shared, own, span)
 
     def start(
         self, kernel: Kernel, state: State, points: Point, shared: Parameters, own: Parameters

@@ -64,9 +64,10 @@ def rewritten(
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
     def read(atom: Any) -> Any:
-        dtype = atom.aval.dtype
-        value = np.asarray(atom.val, dtype) if isinstance(atom, Literal) else known.get(atom)
-        return _narrowed(value) if narrow else value
+        aval = atom.aval
+        if isinstance(atom, Literal):
+            return _narrowed(np.asarray(atom.val, aval.dtype)) if narrow else atom.val
+        return _narrowed(known.get(atom)) if narrow else known.get(atom)
 
     for equation, used in needed(jaxpr, outputs).equations:
         operands = [read(atom) for atom in equation.invars]
@@ -92,7 +93,8 @@ def _side_of_fixed_matrix(equation: Any, fixed: Collection[Var]) -> int | None:
     types = {atom.aval.dtype for atom in (*equation.invars, *equation.outvars)}
     if sorted(ranks) != [1, 2] or len(contracted[0]) != 1 or batched[0] or len(types) > 1:
         return None
-    return ranks.index(2) if equation.invars[ranks.index(2)] in fixed else None
+    matrix = equation.invars[side := ranks.index(2)]
+    return side if isinstance(matrix, Literal) or matrix in fixed else None
 
 
 def _vector_times_matrix(equation: Any, operands: list[Any], side: int, *, copies: bool) -> Any:
