@@ -151,7 +151,7 @@ def run_numpyro(posterior: Posterior, goal: int, seed: int, *, dense: bool) -> T
     return Trial(draws, compiling, warming, sampling - (watch.read()[0] - compiling), gradients)
 
 
-def run_blackjax(posterior: Posterior, goal: int, seed: int) -> Trial:
+def run_blackjax(posterior: Posterior, goal: int, seed: int, *, dense: bool) -> Trial:
     """NUTS after window adaptation, with a chain on each core."""
     import blackjax
     from blackjax.adaptation.base import get_filter_adapt_info_fn
@@ -160,7 +160,7 @@ def run_blackjax(posterior: Posterior, goal: int, seed: int) -> Trial:
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
         flat.logdensity,
-        is_mass_matrix_diagonal=flat.start.size > 25,
+        is_mass_matrix_diagonal=not dense,
         adaptation_info_fn=get_filter_adapt_info_fn(),
     )
 
@@ -223,7 +223,8 @@ SAMPLERS: dict[str, Callable[[Posterior, int, int], Trial]] = {
     "jmcmc auto": partial(run_jmcmc, chains="auto", draws="auto"),
     "NumPyro dense": partial(run_numpyro, dense=True),
     "NumPyro": partial(run_numpyro, dense=False),
-    "BlackJAX": run_blackjax,
+    "BlackJAX dense": partial(run_blackjax, dense=True),
+    "BlackJAX": partial(run_blackjax, dense=False),
     "nutpie": partial(run_nutpie, low_rank=False),
     "nutpie low rank": partial(run_nutpie, low_rank=True),
 }

@@ -29,7 +29,7 @@ class Suite(NamedTuple):
 
 SUITES = {
     "small": Suite(
-        posteriors.NAMES, 10_000, ("jmcmc", "NumPyro dense", "BlackJAX", "nutpie low rank")
+        posteriors.NAMES, 10_000, ("jmcmc", "NumPyro dense", "BlackJAX dense", "nutpie low rank")
     ),
     "real": Suite(posteriors.REAL_SIZE, 1000, ("jmcmc auto", "NumPyro", "BlackJAX", "nutpie")),
 }
