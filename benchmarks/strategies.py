@@ -3,9 +3,7 @@
 python -m benchmarks.strategies [bound] [autoregression] [coverage] [choice] [cost] [tuned]
 """
 
-import argparse
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,7 +14,7 @@ import numpy as np
 from scipy.stats import norm
 
 import jmcmc
-from benchmarks.timing import interleaved, machine, table
+from benchmarks.timing import interleaved, run_studies, table
 
 NORMAL = jmcmc.targets.normal().logdensity
 WALK = jmcmc.RandomWalk(scale=0.5)
@@ -236,21 +234,6 @@ STUDIES: dict[str, Callable[[], str]] = {
     "tuned": tuned_table,
 }
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
-    chosen = parser.parse_args().studies or list(STUDIES)
-    if unknown := [name for name in chosen if name not in STUDIES]:
-        parser.error(f"unknown study {unknown[0]!r}; choose from {', '.join(STUDIES)}")
-    print(machine())
-    for name in chosen:
-        with warnings.catch_warnings():
-            if name in ("cost", "tuned"):
-                # The walk is slow on purpose, and sample says so.
-                warnings.simplefilter("ignore", jmcmc.SamplingWarning)
-            print(f"\n## {name}\n\n{STUDIES[name]()}", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    # The walk is slow on purpose, and sample says so.
+    run_studies(__doc__, STUDIES, quiet=["cost", "tuned"])

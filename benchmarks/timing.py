@@ -1,8 +1,10 @@
 """What the benchmarks share: interleaved timing, and Markdown tables."""
 
+import argparse
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any, TypeVar
@@ -34,6 +36,23 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A Markdown table whose first column is aligned left, and the others right."""
     rule = ["---", *["---:"] * (len(header) - 1)]
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, rule, *rows])
+
+
+def run_studies(
+    description: str, studies: Mapping[str, Callable[[], str]], quiet: Sequence[str] = ()
+) -> None:
+    """Print those that the command line names. The ``quiet`` ones are meant to raise warnings."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; by default all")
+    chosen = parser.parse_args().studies or list(studies)
+    if unknown := [name for name in chosen if name not in studies]:
+        parser.error(f"unknown study {unknown[0]!r}; choose from {', '.join(studies)}")
+    print(machine())
+    for name in chosen:
+        with warnings.catch_warnings():
+            if name in quiet:
+                warnings.filterwarnings("ignore", module="benchmarks|__main__")
+            print(f"\n## {name}\n\n{studies[name]()}", flush=True)
 
 
 def machine(*packages: str) -> str:

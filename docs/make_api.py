@@ -22,11 +22,11 @@ PAGE = Path(__file__).with_name("api.md")
 
 # Classes that users receive and never build, with the members that are promised.
 RETURNED = {
-    jmcmc.Run: "summary expectation to_arviz save plot extend",
+    jmcmc.Run: "summary expectation to_arviz save plot report extend",
     Cost: "transitions density_evals gradient_evals",
     Work: "",
     Expectation: "",
-    Comparison: "table details estimates intervals plot",
+    Comparison: "best tied verdict table details estimates intervals plot report",
     MixingBound: "unmet pairs tv tv_error burn_in plot",
     NumPyroModel: "start",
     Kernel: "bind",

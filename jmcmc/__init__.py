@@ -3,9 +3,10 @@
 from jmcmc import burnin, targets, testing, theory
 from jmcmc._version import __version__ as __version__
 from jmcmc.checkpoint.opening import open_draws
-from jmcmc.comparison.chains import IndependentChains, ManyChains, SingleChain
+from jmcmc.comparison.chains import ManyChains, SingleChain
 from jmcmc.comparison.compare import compare
 from jmcmc.comparison.coupled import CoupledChains
+from jmcmc.comparison.independent import IndependentChains
 from jmcmc.comparison.mixing import mixing_bound
 from jmcmc.diagnostics.rhat import nested_rhat
 from jmcmc.errors import SamplingWarning

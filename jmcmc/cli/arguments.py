@@ -13,6 +13,7 @@ from jmcmc.cli.console import Console
 from jmcmc.cli.datafiles.data_file import DataMemoryError
 from jmcmc.cli.settings import PRECISIONS
 from jmcmc.cli.user_code import UserCode
+from jmcmc.comparison.budget import UNITS
 
 _START = """\
 To start, write model.py:
@@ -34,14 +35,17 @@ Optional tables are [constraints] (sigma = "positive"), [kernel] (name = "nuts")
 [run] (chains, draws, burn_in, seed). A config names Python code that will be run.
 """
 _COMPARE = """\
-The config is that of 'jmcmc run', with these tables:
+The config is that of 'jmcmc run'. A pilot run chooses the strategies and the budget,
+unless these tables give them:
 
   [compare]
-  budget = 100000        # transitions for one replicate, over all its chains
+  budget = 100000        # for one replicate, over all its chains
+  cost = "transitions"   # or evaluations, for kernels that differ
   replicates = 200
   [strategies.long]
   name = "single_chain"  # or independent_chains, many_chains, coupled_chains
   burn_in = 200
+  kernel = "nuts"        # by default that of [kernel]
 """
 
 
@@ -115,9 +119,9 @@ def _parser() -> argparse.ArgumentParser:
     run.set_defaults(command=commands.run)
     compare = choices.add_parser(
         "compare",
-        help="compare ways to spend one budget of transitions",
-        description="Compare strategies at equal cost, print the table, and write comparison.csv\n"
-        "and report.html.",
+        help="find which burn-in strategy to use",
+        description="Compare strategies at equal cost, print the verdict, and write\n"
+        "comparison.csv and report.html.",
         epilog=_COMPARE,
         formatter_class=verbatim,
     )
@@ -136,10 +140,11 @@ def _parser() -> argparse.ArgumentParser:
     for command, name, kind, meaning in (
         (run, "chains", _count_or_auto, "number of chains, or auto"),
         (run, "draws", _count_or_auto, "draws kept from each chain, or auto"),
-        (compare, "budget", int, "transitions for one replicate"),
+        (compare, "budget", int, "what one replicate may spend"),
         (compare, "replicates", int, "repeats of each strategy"),
     ):
         command.add_argument(f"--{name}", type=kind, metavar="N", help=meaning)
+    compare.add_argument("--cost", choices=UNITS, help="what the budget counts")
     for command in (run, compare, summary):
         command.add_argument("--traceback", action="store_true", help="show an error's traceback")
     return parser

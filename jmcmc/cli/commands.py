@@ -5,8 +5,6 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
-import jax
-
 import jmcmc
 from jmcmc.checkpoint.folder import AFRESH
 from jmcmc.cli.choices import read_choice
@@ -18,8 +16,11 @@ from jmcmc.cli.problem import SECTIONS, read_problem
 from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
 from jmcmc.cli.text import require_file
 from jmcmc.cli.user_code import UserCode
+from jmcmc.comparison import result as comparison
 from jmcmc.comparison.strategy import Strategy
 from jmcmc.errors import suggest, whole_number
+from jmcmc.results import run_report
+from jmcmc.results.record import shape_of
 from jmcmc.results.report import write_csv, write_report
 from jmcmc.results.summary import summarise_file
 from jmcmc.rules.rule import Rule
@@ -30,7 +31,10 @@ _TABLE_KEYS = {
         *("chains", "draws", "burn_in", "thin", "seed", "jitter", "keep", "save_burn_in"),
         *("min_ess", "progress", "precision"),
     ),
-    "compare": ("budget", "replicates", "seed", "truth", "f", "precision"),
+    "compare": (
+        *("budget", "cost", "replicates", "seed", "jitter", "truth", "f", "progress"),
+        "precision",
+    ),
 }
 _RESUME = "Call it again, without --overwrite, to resume it."
 _SWITCHES = ("save_burn_in", "progress")
@@ -52,33 +56,22 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
     folder = OutputFolder(options.out, "run")
     with folder.claim(options.overwrite, draws):
         result = _sample(arguments, folder)
-        if not result.complete and _draws_kept(result) == 0:
+        if not result.complete and shape_of(result)[1] == 0:
             console.say(f"The run was interrupted before its first draw. {_RESUME}")
             return INTERRUPTED
         if result.draws is not None:
             folder.write("posterior.nc", partial(labels.save, result))
         summary = result.summary()
-        facts = {
-            "config": config.path.name,
-            "seed": result.seed,
-            "precision": precision,
-            "kernel": result.settings.get("kernel"),
-            "chains": f"{result.settings.get('chains', 0):,}",
-            "draws from each chain": f"{_draws_kept(result):,}",
-            "burn-in": f"{result.burn_in:,}",
-            "converged": "not checked" if result.converged is None else result.converged,
-            "complete": result.complete,
-            "transitions": f"{result.cost.transitions:,}",
-        }
-        if sizing := result.settings.get("sizing"):
-            facts["sizing"] = sizing
-        figures = {} if result.draws is None else {"Draws": result.plot()}
+        contents = run_report.report_contents(result, summary)
+        facts = {"config": config.path.name, "precision": precision}
         warnings = [*_notices(code), *result.warnings]
-        _write_tables(folder, "summary", summary, figures, warnings, facts, labels)
+        _write_tables(folder, "summary", summary, contents, warnings, facts, labels)
         if result.complete:
-            folder.note_finished(_draws_kept(result) if is_auto else draws)
-    _print_result(console, summary, warnings)
-    if sizing:
+            folder.note_finished(shape_of(result)[1] if is_auto else draws)
+    for warning in warnings:
+        console.warn(warning)
+    console.table(summary)
+    if sizing := result.settings.get("sizing"):
         console.say(f"\nIt chose {sizing}.")
     console.say(f"\nSeed {result.seed}, burn-in {result.burn_in:,}. Results are in {folder.path}")
     if not result.complete:
@@ -89,10 +82,11 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
 def compare(options: Namespace, code: UserCode, console: Console) -> int:
     """``jmcmc compare``."""
     config, table, precision = _prepare(options, "compare")
-    table.require("budget")
     named = config.table("strategies")
-    if not named.values:
-        raise config.error('add a table such as [strategies.long], with name = "single_chain".')
+    if "strategies" in config.values and not named.values:
+        raise config.error(
+            '[strategies] is empty. Remove it, or add [strategies.long] with name = "single_chain".'
+        )
     read_strategy = partial(read_choice, code, {Strategy}, named)
     strategies = {name: read_strategy(name, value) for name, value in named.values.items()}
     arguments = read_problem(config, code, recorded=False) | table.values
@@ -103,14 +97,16 @@ def compare(options: Namespace, code: UserCode, console: Console) -> int:
 
     folder = OutputFolder(options.out, "compare")
     with folder.claim(options.overwrite):
-        result = jmcmc.compare(**arguments, strategies=strategies)
-        facts = {"config": config.path.name, "precision": precision, **table.values}
-        figures = {"Strategies": result.plot()}
+        result = jmcmc.compare(**arguments, strategies=strategies or None)
+        facts = {"config": config.path.name, "precision": precision}
+        facts |= {key: value for key, value in table.values.items() if key != "budget"}
+        contents = comparison.report_contents(result)
         warnings = [*_notices(code), *result.warnings]
-        _write_tables(folder, "comparison", result.table, figures, warnings, facts, labels)
-    _print_result(console, result.table, warnings)
-    console.say(f"\nResults are in {folder.path}")
-    return 0
+        _write_tables(folder, "comparison", result.table, contents, warnings, facts, labels)
+    for warning in warnings:
+        console.warn(warning)
+    console.say(f"{result}\n\nResults are in {folder.path}")
+    return INTERRUPTED if comparison.is_interrupted(result) else 0
 
 
 def summary(options: Namespace, _: UserCode, console: Console) -> int:
@@ -168,12 +164,6 @@ def _sample(arguments: dict[str, Any], folder: OutputFolder) -> Any:
         raise
 
 
-def _draws_kept(result: Any) -> int:
-    if result.draws is not None:
-        return jax.tree.leaves(result.draws)[0].shape[1]
-    return 0 if result.moments is None else result.moments.count
-
-
 def _quantity(table: Section, code: UserCode, init: Any) -> Any:
     """The function whose mean is estimated: a user's, one parameter, or the position itself."""
     name = table.values.get("f")
@@ -190,24 +180,16 @@ def _write_tables(
     folder: OutputFolder,
     name: str,
     table: Any,
-    figures: dict[str, Any],
+    contents: dict[str, Any],
     warnings: list[str],
     facts: dict[str, Any],
     labels: Labels,
 ) -> None:
     folder.write(f"{name}.csv", partial(write_csv, table))
-    report = partial(
-        write_report,
-        title=f"jmcmc: {facts['config']}",
-        tables={name.capitalize(): table, **labels.tables()},
-        figures=figures,
-        warnings=[reworded(warning) for warning in warnings],
-        facts={name: str(fact) for name, fact in facts.items()},
-    )
-    folder.write("report.html", report)
-
-
-def _print_result(console: Console, table: Any, warnings: list[str]) -> None:
-    for warning in warnings:
-        console.warn(warning)
-    console.table(table)
+    contents = contents | {
+        "title": f"jmcmc: {facts['config']}",
+        "warnings": [reworded(warning) for warning in warnings],
+        "facts": contents["facts"] | facts,
+        "tables": contents["tables"] | labels.tables(),
+    }
+    folder.write("report.html", partial(write_report, **contents))

@@ -5,6 +5,8 @@ import warnings
 from contextlib import suppress
 from typing import Any, Self
 
+from jmcmc.results.report import figure_text
+
 _MOST_ROWS = 200
 
 
@@ -32,7 +34,9 @@ class Console:
     def table(self, table: Any, shorten: bool = True) -> None:
         """Print a pandas table; ``shorten`` leaves out the middle of a long one."""
         most = _MOST_ROWS if shorten else None
-        self.say(table.to_string(max_rows=most, float_format=_figure))
+        self.say(table.to_string(max_rows=most, float_format=figure_text))
+        if note := table.attrs.get("note"):
+            self.say(f"\n{note}")
 
     def say(self, text: str) -> None:
         """Print a line, even where the terminal lacks a character or the reader has gone."""
@@ -44,7 +48,3 @@ class Console:
 def reworded(message: Warning | str) -> str:
     """A library's warning without advice that only Python can follow."""
     return str(message).replace(" Continue it with run.extend.", "")
-
-
-def _figure(value: float) -> str:
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:#.4g}"

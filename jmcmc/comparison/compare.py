@@ -1,39 +1,42 @@
 """``compare``: strategies tried many times over at one budget, and scored against the truth."""
 
-import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from jmcmc.comparison.chains import ManyChains
+from jmcmc.comparison.budget import check_unit
+from jmcmc.comparison.contender import in_turn, named
+from jmcmc.comparison.doubts import doubts
 from jmcmc.comparison.estimate import Estimate
-from jmcmc.comparison.quantity import Quantity
+from jmcmc.comparison.plan import Plan, Problems, make_plan
+from jmcmc.comparison.progress import Progress, shown_progress
+from jmcmc.comparison.ranking import Ranking
 from jmcmc.comparison.result import Comparison
-from jmcmc.comparison.strategy import (
-    Strategy,
-)
+from jmcmc.comparison.sample_call import Given, described, sample_call
+from jmcmc.comparison.strategy import Strategy
 from jmcmc.comparison.transient import SideRun
+from jmcmc.comparison.verdict import Entrant, Verdict
+from jmcmc.coupling.rule import Coupling
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
 from jmcmc.model.model import Function
-from jmcmc.problem.problem import Problem
+from jmcmc.rules.auto import Auto
 from jmcmc.runners.stopping import Stopped, interruptible
-from jmcmc.sampler.checks import Finding
+from jmcmc.sampler.progress import check_progress
+from jmcmc.sampler.schedule import as_burn_in
 from jmcmc.streams import Seed, as_seed, replicate_seeds, side_seed
 from jmcmc.tracing.errors import refuse_tracers
 from jmcmc.tracing.settings import Settings, host_settings
 
-_MOST_VALUES = 2**26
-_REFERENCE_CHAINS = 256
-# The purposes of side seeds, beyond those that a strategy takes.
-_REFERENCE, _SIDE_RUN = 0xE0, 0xE1
-_LEAST_REFERENCE_STEPS = 4000
-# A test for drift has false alarms, so among many replicates it counts only in this share of them.
-_LEAST_UNSETTLED = 0.1
+_SIDE_RUN = 0xE1
+
+
+class _LeftOut(int):
+    """A default that can be told from the same number when a user gives it."""
+
+
+_REPLICATES = _LeftOut(200)
 
 
 @host_settings()
@@ -41,32 +44,42 @@ def compare(
     logdensity: Function | NumPyroModel | None,
     init: Any = None,
     *,
-    strategies: Mapping[str, Strategy],
-    budget: int,
+    strategies: Mapping[str, Strategy] | None = None,
+    budget: int | None = None,
+    cost: str = "transitions",
     kernel: Kernel | None = None,
     f: Function | None = None,
     truth: Any = None,
-    replicates: int = 200,
+    replicates: int = _REPLICATES,
     seed: Any = 0,
     data: Any = None,
     constraints: Any = None,
+    jitter: float | str = 0,
+    progress: bool | None = None,
 ) -> Comparison:
-    """Estimate the mean of ``f`` with each strategy, many times over, at the same cost.
+    """Estimate the mean of ``f`` with each strategy, many times over, and say which to use.
+
+    A pilot run gives the posterior sds, and chooses whatever is left out.
 
     Args:
-        init: As for ``sample``, with no jitter. A ``PerChain`` is drawn from, unless it has just
-            as many starts as a strategy has chains.
+        init, data, constraints, progress: As for ``sample``. A ``PerChain`` is drawn from, unless
+            it has just as many starts as a strategy has chains.
         strategies: A name for each ``SingleChain``, ``IndependentChains``, ``ManyChains`` or
-            ``CoupledChains``.
-        budget: Transitions for one replicate, over all its chains, tuning and pilots included.
-        kernel: The same for all strategies; by default ``HMC()``. Each replicate tunes what is
-            left as None for itself.
+            ``CoupledChains``. By default five, from one long chain to one draw from each chain.
+        budget: What one replicate may spend over all its chains, tuning and pilots included. By
+            default 128 burn-ins' worth, or more if a strategy needs it.
+        cost: What the budget counts: ``"transitions"``, or ``"evaluations"`` of the density, with
+            a gradient as one. Use the second where kernels differ.
+        kernel: For the strategies that have none of their own; by default ``HMC()``. Each
+            replicate tunes what is left as None for itself.
         f: A function of the position that returns a number, an array or a dict of them. By
             default the position itself.
-        truth: The exact mean of ``f``. Without it, a reference run is made, as long as all the
-            replicates of a strategy together, and its error is added to the standard errors.
-        replicates: They run as one batch, each with its own tuning, burn-in and checks. The first
-            is the run that ``sample`` makes with this ``seed`` and ``jitter=0``.
+        truth: The exact mean of ``f``. Without it, the pilot goes on as a reference run, as long as
+            all the replicates of a strategy together, and its error joins the standard errors.
+        replicates: Each has its own tuning, burn-in and checks. The first is the run that
+            ``sample`` makes with this ``seed`` and ``jitter``. If ``strategies`` or ``budget`` is
+            left out too, the default is 64, or 32 for a dear density.
+        jitter: As for ``sample``, but the same for every strategy; so ``"auto"`` is always 2.
 
     Ctrl-C returns the replicates that are finished, if there are any.
 
@@ -74,59 +87,30 @@ def compare(
     >>> strategies = {"none": SingleChain(burn_in=0), "some": SingleChain(burn_in=200)}
     >>> result = compare(lambda x: -x**2 / 2, 10.0, kernel=RandomWalk(scale=0.5), truth=0.0,
     ...                  strategies=strategies, budget=2000)
-    >>> (result.table.bias > 0.1).to_dict()
-    {'none': True, 'some': False}
+    >>> result.best, (result.table.bias > 0.1).to_dict()
+    ('some', {'none': True, 'some': False})
     """
-    budget = whole_number("budget", _as_count(budget), 1)
-    replicates = whole_number("replicates", replicates, 1)
-    _check_strategies(strategies)
+    amount = None if budget is None else whole_number("budget", _as_count(budget), 1)
+    is_open = replicates is _REPLICATES and (strategies is None or budget is None)
+    count = None if is_open else whole_number("replicates", replicates, 1)
+    check_unit(cost)
+    check_progress(progress)
+    if strategies is not None:
+        _check_strategies(strategies)
     refuse_tracers(seed)
-    seed = as_seed(seed)
-    problem = Problem.of(logdensity, init, kernel, chains=None, data=data, constraints=constraints)
-    if isinstance(logdensity, NumPyroModel):
-        f = logdensity.given_deterministic(f)
-    quantity = Quantity.of(f, problem.layout)
-    exact = None if truth is None else quantity.flatten_truth(truth)
-    for name, strategy in strategies.items():
-        with _named(name):
-            strategy.check(problem, budget)
+    seed, given = as_seed(seed), Given(logdensity, init, kernel, data, constraints)
+    with interruptible(), shown_progress(progress) as bar:
+        plan = make_plan(Problems(given, f, jitter), strategies, amount, cost, count, truth, seed)
+        done = _replicated(plan, seed, bar)
 
-    notes = [loss.message for loss in problem.model.losses]
-    error, seeds = np.zeros(len(quantity.names)), replicate_seeds(seed, replicates)
-    done: dict[str, list[Estimate]] = {}
-    with interruptible():
-        if exact is None:
-            steps = max(budget * replicates // _REFERENCE_CHAINS, _LEAST_REFERENCE_STEPS)
-            own = _REFERENCE_CHAINS * steps, [side_seed(seed, _REFERENCE)]
-            (reference,) = ManyChains(_REFERENCE_CHAINS).run(problem, quantity, *own)
-            exact, error = reference.final, reference.error
-            notes += [
-                f"The reference run is doubtful, and so is every bias and RMSE: {finding.message}"
-                for finding in _findings(reference)
-                if finding.kind != "advice"
-            ]
-        try:
-            for name, strategy in strategies.items():
-                for batch in _batches(strategy, problem, quantity, budget, seeds):
-                    with _named(name):
-                        estimates = strategy.run(problem, quantity, budget, batch)
-                    done.setdefault(name, []).extend(estimates)
-        except Stopped:
-            if not done:
-                raise
-            finished = ", ".join(f"{len(own):,} of {name!r}" for name, own in done.items())
-            notes.append(
-                f"The comparison was interrupted, and has only these replicates: {finished}."
-            )
-    for name, estimates in done.items():
-        label = f"{name}: " if len(strategies) * replicates > 1 else ""
-        notes += [label + note for note in _doubts(estimates)]
+    verdict = _verdict(plan, given, done)
+    notes = _warnings(plan, verdict, done, is_our_field=strategies is None)
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
-    stacked = {name: Estimate.stacked(estimates) for name, estimates in done.items()}
+    _, problem, quantity = plan.contenders[next(iter(verdict.ranking.standings))]
     side_run = SideRun(problem, quantity, side_seed(seed, _SIDE_RUN), Settings.current())
-    truths = quantity.unflatten(exact), quantity.unflatten(error)
-    return Comparison(budget, notes, *truths, stacked, quantity.names, truth is None, side_run)
+    truths = map(plan.f.unflatten, (plan.reference.mean, plan.reference.error))
+    return Comparison(plan.budget.amount, notes, next(truths), next(truths), verdict, side_run)
 
 
 def _as_count(value: Any) -> Any:
@@ -138,7 +122,7 @@ def _check_strategies(strategies: Any) -> None:
     if not isinstance(strategies, Mapping):
         raise TypeError(f"strategies must be a dict, such as {example}; got {strategies!r}.")
     if not strategies:
-        raise ValueError(f"strategies is empty. Give at least one, such as {example}.")
+        raise ValueError(f"strategies is empty. Leave it out, or give some, such as {example}.")
     for name, strategy in strategies.items():
         if not isinstance(strategy, Strategy):
             raise TypeError(
@@ -147,50 +131,55 @@ def _check_strategies(strategies: Any) -> None:
             )
 
 
-@contextmanager
-def _named(name: str) -> Iterator[None]:
+def _replicated(plan: Plan, seed: Seed, progress: Progress) -> dict[str, list[Estimate]]:
+    """The replicates that are finished when all are, or at Ctrl-C."""
+    seeds = replicate_seeds(seed, plan.replicates)
+    batches = {n: own.batches(plan.budgets[n], seeds) for n, own in plan.contenders.items()}
+    done: dict[str, list[Estimate]] = {}
+    progress.expect(len(batches) * len(seeds))
     try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"The strategy {name!r} cannot run: {error}") from error
+        for name, batch in in_turn(batches):
+            (strategy, problem, f), budget = plan.contenders[name], plan.budgets[name]
+            progress.begin(name, len(batch), budget)
+            with named(name):
+                estimates = strategy.run(problem, f, budget, batch)
+            done.setdefault(name, []).extend(estimates)
+            progress.end()
+    except Stopped:
+        if not done:
+            raise
+    return done
 
 
-def _batches(
-    strategy: Strategy, problem: Problem, f: Quantity, budget: int, seeds: list[Seed]
-) -> list[list[Seed]]:
-    """As few as memory allows."""
-    scalars = problem.layout.size + problem.layout.integer_size + len(f.names)
-    most = max(_MOST_VALUES // (strategy.values_held(problem, budget) * scalars), 1)
-    return [list(batch) for batch in np.array_split(seeds, math.ceil(len(seeds) / most))]
+def _verdict(plan: Plan, given: Given, done: Mapping[str, list[Estimate]]) -> Verdict:
+    outcomes, entrants = {name: Estimate.stacked(own) for name, own in done.items()}, {}
+    problems = [own.problem for own in plan.contenders.values()]
+    for name, outcome in outcomes.items():
+        strategy, problem, _ = plan.contenders[name]
+        call = sample_call(given, name, strategy, problem, outcome.draws.mean())
+        has_rule = isinstance(as_burn_in(strategy.burn_in), Auto | Coupling)
+        entrants[name] = Entrant(described(strategy), call, problems.index(problem), has_rule)
+    interruption = ""
+    if sum(map(len, done.values())) < plan.replicates * len(plan.contenders):
+        finished = ", ".join(f"{len(own):,} of {name!r}" for name, own in done.items())
+        interruption = f"The comparison was interrupted, and has only these replicates: {finished}."
+    ranking = Ranking.of(outcomes, plan.reference)
+    return Verdict(
+        ranking, outcomes, entrants, plan.reference, plan.f.names, plan.budget, interruption
+    )
 
 
-def _findings(estimate: Estimate) -> list[Finding]:
-    found = list(estimate.findings)
-    if not np.isfinite(estimate.final).all() and not any(one.kind == "unmet" for one in found):
-        found.append(Finding("not finite", "f was NaN or infinite.", grave=True))
-    return found
-
-
-def _doubts(estimates: Sequence[Estimate]) -> Iterator[str]:
-    """The warnings of ``sample``. Among several replicates each kind is counted, and shown once."""
-    if len(estimates) == 1:
-        yield from (finding.message for finding in _findings(estimates[0]))
-        return
-    by_kind: dict[str, dict[int, str]] = {}
-    for number, estimate in enumerate(estimates):
-        for finding in _findings(estimate):
-            by_kind.setdefault(finding.kind, {}).setdefault(number, finding.message)
-    # What slow mixing costs is in the table.
-    by_kind.pop("advice", None)
-    for kind, messages in by_kind.items():
-        share, first = (
-            f"{len(messages):,} of {len(estimates):,} replicates",
-            next(iter(messages.values())),
-        )
-        if kind == "not converged":
-            yield (
-                f"burn-in did not converge in {share}, whose draws are counted all the same. "
-                f"Raise the budget or the rule's max_steps. In one: {first}"
-            )
-        elif kind != "unsettled" or len(messages) > max(_LEAST_UNSETTLED * len(estimates), 1):
-            yield f"in {share}, as in this one: {first}"
+def _warnings(
+    plan: Plan, verdict: Verdict, done: Mapping[str, list[Estimate]], *, is_our_field: bool
+) -> list[str]:
+    """Our own field has strategies that are meant to fail, and the table shows how."""
+    notes = list(plan.losses)
+    if not plan.reference.is_given:
+        lead = "The reference run is doubtful, and so is every bias and RMSE"
+        notes += [f"{lead}: {finding.message}" for finding in plan.reference.findings]
+    notes += filter(None, [verdict.interruption])
+    for name, estimates in done.items():
+        label = f"{name}: " if len(plan.contenders) * plan.replicates > 1 else ""
+        is_brief = is_our_field and name != verdict.ranking.best
+        notes += [label + note for note in doubts(estimates, only_giving_up=is_brief)]
+    return notes

@@ -4,9 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from jmcmc.comparison.strategy import (
-    run_pilots,
-)
+from jmcmc.comparison.strategy import run_pilots
 from jmcmc.coupling.bound import MixingBound, estimate_bound
 from jmcmc.coupling.meetings import Frozen
 from jmcmc.coupling.pair import MOST_STEPS, coupling_of
@@ -70,11 +68,13 @@ def mixing_bound(
     return bound
 
 
-def tuned_aside(problem: Problem, seed: Seed) -> tuple[Frozen, list[str]]:
+def tuned_aside(
+    problem: Problem, seed: Seed, chains: int = _TUNING_CHAINS
+) -> tuple[Frozen, list[str]]:
     """A frozen kernel that starts from ``init``, and any doubt about the run that tuned it."""
     if not problem.needs_tuning:
         return Frozen(problem, side_seed(seed, 1)), []
-    (tuned,) = run_pilots(problem, Auto(), [seed], MOST_STEPS, _TUNING_CHAINS)
+    (tuned,) = run_pilots(problem, Auto(), [seed], MOST_STEPS, chains)
     doubts = [
         f"In the side run that tuned the kernel: {one.message}"
         for one in tuned.findings

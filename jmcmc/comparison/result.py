@@ -1,17 +1,19 @@
 """What ``compare`` returns."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from jmcmc.comparison.estimate import Estimate, scores
 from jmcmc.comparison.plots import comparison_figure
+from jmcmc.comparison.tables import brief_table, details_table, full_table, worst_scalars
 from jmcmc.comparison.transient import SideRun, Transient
+from jmcmc.comparison.verdict import Verdict
 from jmcmc.model.arrays import PyTree
 from jmcmc.results.pickling import CopyWithoutPickling
+from jmcmc.results.report import compact_html, figure_text, write_report
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,9 +22,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(CopyWithoutPickling):
-    """The scores of each strategy. Costs are means over replicates.
+    """Which strategy to use, and the scores of each. Costs are means over replicates.
 
     Attributes:
+        budget: as given, or as the pilot run chose it.
         truth: the given mean of ``f``, or else the reference run's.
         truth_error: the reference run's standard error; 0 if the truth was given.
     """
@@ -31,99 +34,112 @@ class Comparison(CopyWithoutPickling):
     warnings: list[str]
     truth: PyTree
     truth_error: PyTree
-    _outcomes: dict[str, Estimate]
-    _names: list[str]
-    _has_reference: bool
+    _verdict: Verdict
     _side_run: SideRun | None
 
     _SHARED = ("_side_run",)
 
+    @property
+    def best(self) -> str | None:
+        """The strategy with the least ``scaled_rmse``; None if none could be scored.
+
+        One that gave up in over a tenth of its replicates is best only if all did.
+        """
+        return self._verdict.ranking.best
+
+    @property
+    def tied(self) -> list[str]:
+        """The best strategy, and then those that noise cannot tell from it."""
+        return list(self._verdict.ranking.tied)
+
+    @property
+    def verdict(self) -> str:
+        """Which strategy to use and why the others lose; its last line is the ``sample`` call."""
+        return "\n".join([*self._verdict.paragraphs(), *filter(None, [self._verdict.call])])
+
     @cached_property
     def estimates(self) -> dict[str, np.ndarray]:
         """Each strategy's estimates, shaped ``(replicate,)`` or ``(replicate, scalar)``."""
-        return {name: self._squeezed(outcome.final) for name, outcome in self._outcomes.items()}
+        return {name: self._squeezed(own.final) for name, own in self._verdict.outcomes.items()}
 
     @cached_property
     def intervals(self) -> dict[str, np.ndarray]:
         """Their 95% intervals, with a last axis of the lower and the upper end."""
         return {
-            name: self._squeezed(
-                outcome.final[..., None] + outcome.half_widths()[..., None] * [-1, 1]
-            )
-            for name, outcome in self._outcomes.items()
+            name: self._squeezed(own.final[..., None] + own.half_widths()[..., None] * [-1, 1])
+            for name, own in self._verdict.outcomes.items()
         }
 
     @cached_property
     def table(self) -> "pd.DataFrame":
-        """A row for each strategy. Over several scalars, bias and RMSE are root mean squares."""
-        import pandas as pd
+        """A row for each strategy. Over several scalars, bias and RMSE are root mean squares.
 
-        rows = [
-            self._scores(outcome, slice(None))
-            | {
-                "burn_in": outcome.burn_in.mean(),
-                "transitions": outcome.spent[:, -1].mean(),
-                "sequential_steps": outcome.sequential_steps.mean(),
-                "seconds": outcome.seconds.mean(),
-            }
-            for outcome in self._outcomes.values()
-        ]
-        return pd.DataFrame(
-            rows, pd.Index(list(self._outcomes), name="strategy", tupleize_cols=False)
-        )
+        ``scaled_rmse`` is the error, in posterior sds, of the scalar named in ``worst``.
+        ``least_coverage`` is the lowest of any scalar. ``gave_up`` is the share of replicates
+        whose burn-in reached its cap or ran out of budget, or whose pairs never met.
+        """
+        return full_table(self._verdict)
 
     @cached_property
     def details(self) -> "pd.DataFrame":
         """A row for each strategy and each scalar that ``f`` returns."""
-        import pandas as pd
-
-        labels = [list(self._outcomes), self._names]
-        rows = [
-            self._scores(outcome, slice(index, index + 1))
-            for outcome in self._outcomes.values()
-            for index in range(len(self._truth))
-        ]
-        return pd.DataFrame(rows, pd.MultiIndex.from_product(labels, names=["strategy", "scalar"]))
+        return details_table(self._verdict)
 
     def plot(self) -> "Figure":
-        """Error against budget, bias against burn-in, chains from the start, and the TV bound.
+        """The ranking, error against budget, bias against burn-in, chains, and the TV bound.
 
         The first call runs more chains for the last three, outside any budget. A result that was
         pickled before that call cannot run them, and its figure says so.
         """
-        return comparison_figure(
-            self._outcomes, self._names, self._truth, self._truth_error, self._transient
-        )
+        return comparison_figure(self._verdict, self._transient).shown_after_cell()
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file: the verdict, the ranking, the worst scalars, the plot and tables."""
+        write_report(path, **report_contents(self))
 
     def __getstate__(self) -> dict[str, Any]:
         """The model cannot be pickled."""
         return vars(self) | {"_side_run": None}
 
     def __repr__(self) -> str:
-        return self.table.to_string()
+        table = brief_table(self._verdict, self.table)
+        return f"{self.verdict}\n\n{table.to_string(float_format=figure_text)}"
 
     def _repr_html_(self) -> str:
-        return str(self.table.to_html())
-
-    @cached_property
-    def _truth(self) -> np.ndarray:
-        return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(self.truth)])
-
-    @cached_property
-    def _truth_error(self) -> np.ndarray:
-        return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(self.truth_error)])
+        verdict, table = self._verdict, brief_table(self._verdict, self.table)
+        return compact_html(verdict.paragraphs(), self.warnings, table, call=verdict.call)
 
     @cached_property
     def _transient(self) -> Transient | None:
-        return self._side_run and self._side_run.watch(self._outcomes, self._truth, self.budget)
+        return self._side_run and self._side_run.watch(self._verdict)
 
     def _squeezed(self, array: np.ndarray) -> np.ndarray:
-        return array[:, 0] if len(self._truth) == 1 else array
+        return array[:, 0] if len(self._verdict.scalars) == 1 else array
 
-    def _scores(self, outcome: Estimate, scalars: slice) -> dict[str, Any]:
-        truth, error = self._truth[scalars], self._truth_error[scalars]
-        row = scores(outcome.final[:, scalars], outcome.half_widths()[:, scalars], truth, error)
-        if self._has_reference:
-            row |= {"reference": truth[0]} if len(truth) == 1 else {}
-            row["reference_se"] = float(np.sqrt(np.mean(error**2)))
-        return row
+
+def is_interrupted(result: Comparison) -> bool:
+    return bool(result._verdict.interruption)
+
+
+def report_contents(result: Comparison) -> dict[str, Any]:
+    """Arguments for ``write_report``. A user who has pressed Ctrl-C waits for no side run."""
+    verdict = result._verdict
+    transient = vars(result).get("_transient") if is_interrupted(result) else result._transient
+    leading = {"Ranking": brief_table(verdict, result.table)}
+    if len(verdict.scalars) > 1:
+        leading["Worst parameters: errors in posterior sds"] = worst_scalars(verdict)
+    facts = {
+        "budget": f"{verdict.budget.amount:,} {verdict.budget.unit}",
+        "replicates": f"{max(len(own.final) for own in verdict.outcomes.values()):,}",
+        "truth": "given" if verdict.reference.is_given else "from a reference run",
+    }
+    return {
+        "title": "jmcmc: a comparison",
+        "verdict": verdict.paragraphs(),
+        "call": verdict.call,
+        "warnings": result.warnings,
+        "leading": leading,
+        "figures": {"Strategies": comparison_figure(verdict, transient)},
+        "facts": facts | {repr(name): own.description for name, own in verdict.entrants.items()},
+        "tables": {"Comparison": result.table},
+    }

@@ -29,7 +29,11 @@ class SumStore(Store):
         draws, width = records.logdensity.shape
         points = jax.tree.map(lambda array: array.swapaxes(1, 2), records.point)
         values = self._f(points, (draws, width))[..., self._scalars]
-        bins = np.searchsorted(self.edges, self.count + first + np.arange(draws), "right")
+        self._add(self.count + first, chains, values)
+
+    def _add(self, first: int, chains: slice | np.ndarray, values: np.ndarray) -> None:
+        """``values`` is ``(draw, chain, value)``."""
+        bins = np.searchsorted(self.edges, first + np.arange(len(values)), "right")
         rows, starts = np.unique(bins, return_index=True)
         with np.errstate(all="ignore"):
             for row, part in zip(rows, np.split(values, starts[1:]), strict=True):
@@ -40,3 +44,25 @@ class SumStore(Store):
         with np.errstate(all="ignore"):
             totals = np.concatenate([np.zeros_like(self._sums[:1]), self._sums.cumsum(0)])
         return totals[np.searchsorted(self.edges, draws, "right")]
+
+
+class MomentStore(SumStore):
+    """Each chain's mean and variance over so many ``draws``."""
+
+    def __init__(self, sampler: Sampler, f: Quantity, draws: int) -> None:
+        super().__init__(sampler, f, np.array([draws]))
+        # Sums are of differences from each chain's first value, so that they do not cancel.
+        self._first, self._squares = np.zeros((2, *self._sums.shape[1:]))
+
+    @np.errstate(all="ignore")
+    def _add(self, first: int, chains: slice | np.ndarray, values: np.ndarray) -> None:
+        if first == 0:
+            self._first[:, chains] = values[0].T
+        shifted = values - self._first[:, chains].T
+        self._squares[:, chains] += (shifted**2).sum(0).T
+        super()._add(first, chains, shifted)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both are ``(value, chain)``."""
+        shift = self._sums[0] / self.count
+        return self._first + shift, np.maximum(self._squares / self.count - shift**2, 0)

@@ -1,14 +1,15 @@
 """The side run that shows how chains leave their start."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jmcmc.comparison.estimate import Estimate
 from jmcmc.comparison.mixing import tuned_aside
 from jmcmc.comparison.quantity import Quantity
+from jmcmc.comparison.ranking import scorable
+from jmcmc.comparison.reference import REFERENCE_CHAINS
 from jmcmc.comparison.sums import SumStore
+from jmcmc.comparison.verdict import Verdict
 from jmcmc.coupling.bound import MixingBound, estimate_bound
 from jmcmc.coupling.pair import has_coupling
 from jmcmc.problem.problem import Problem
@@ -40,18 +41,17 @@ class SideRun(NamedTuple):
     seed: Seed
     settings: Settings
 
-    def watch(self, outcomes: Mapping[str, Estimate], truth: np.ndarray, budget: int) -> Transient:
-        """Follow the scalar with the largest error, at about the cost of one strategy."""
-        index, replicates = (
-            worst_scalar(outcomes, truth),
-            max(len(o.final) for o in outcomes.values()),
-        )
-        horizon = int(max(50, *(1.25 * outcome.burn_in.mean() for outcome in outcomes.values())))
-        chains = int(np.clip(budget * replicates // (8 * horizon), 256, 4096))
+    def watch(self, verdict: Verdict) -> Transient:
+        """Follow the scalar with the largest bias, at about the cost of one strategy."""
+        index, outcomes = most_biased(verdict), verdict.outcomes.values()
+        burn_ins = [outcome.burn_in.mean() for outcome in outcomes]
+        horizon = int(max(50, 1.25 * min(max(burn_ins), 2 * np.median(burn_ins))))
+        transitions = min(outcome.spent[:, -1].sum() for outcome in outcomes)
+        chains = int(np.clip(transitions // (8 * horizon), 256, 4096))
         spacings = np.linspace(1, horizon, _POINTS), np.geomspace(1, horizon, _POINTS)
         steps, bound = np.unique(np.concatenate(spacings).astype(int)), None
         with self.settings.restored(), interruptible():
-            frozen, _ = tuned_aside(self.problem, self.seed)
+            frozen, _ = tuned_aside(self.problem, self.seed, REFERENCE_CHAINS)
             sampler = Sampler(
                 [Replicate(frozen.problem, self.seed, frozen.starts(chains, self.seed))]
             )
@@ -67,6 +67,7 @@ class SideRun(NamedTuple):
         )
 
 
-def worst_scalar(outcomes: Mapping[str, Estimate], truth: np.ndarray) -> int:
-    errors = np.concatenate([outcome.final - truth for outcome in outcomes.values()])
-    return int(np.nan_to_num(abs(errors)).mean(0).argmax())
+def most_biased(verdict: Verdict) -> int:
+    biases = np.array([standing.bias for standing in verdict.ranking.standings.values()])
+    biases = np.where(np.isfinite(biases), abs(biases), 0).max(0)
+    return int(np.where(scorable(verdict.reference), biases, -1).argmax())

@@ -97,11 +97,11 @@ class MixingBound(CopyWithoutPickling):
 
     def plot(self) -> "Figure":
         """The bound against t, with a band of two standard errors."""
-        from matplotlib.figure import Figure
+        from jmcmc.results.figure import NotebookFigure
 
-        figure = Figure(figsize=(6, 3.6), layout="constrained")
+        figure = NotebookFigure(figsize=(6, 3.6), layout="constrained")
         self.draw(figure.subplots())
-        return figure
+        return figure.shown_after_cell()
 
     def draw(self, axes: "Axes") -> None:
         """As ``plot``, on axes of your own."""

@@ -92,6 +92,11 @@ class Moments:
         return means if self.count else np.full_like(means, np.nan)
 
     @property
+    def chain_variances(self) -> np.ndarray:
+        """Each chain's unbiased variance, ``(chain, size)``; 0 for a single draw."""
+        return self._span(slice(None))[1] / max(self.count - 1, 1)
+
+    @property
     @np.errstate(all="ignore")
     def mean(self) -> np.ndarray:
         """The mean over all chains and draws."""

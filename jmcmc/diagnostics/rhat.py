@@ -35,6 +35,13 @@ def slab_rhat(slab: np.ndarray) -> np.ndarray:
     return np.fmax(_gelman_rubin(_normal_scores(halves)), _gelman_rubin(_normal_scores(folded)))
 
 
+def plain_rhat(slab: np.ndarray) -> np.ndarray:
+    """As ``slab_rhat`` but without ranks, which makes it far quicker."""
+    if slab.shape[2] < LEAST_DRAWS:
+        return np.full(len(slab), np.nan)
+    return _gelman_rubin(split_chains(slab))
+
+
 def _gelman_rubin(slab: np.ndarray) -> np.ndarray:
     length = slab.shape[2]
     return np.sqrt(1 - 1 / length + variance(slab.mean(axis=2)) / variance(slab).mean(axis=1))
@@ -107,9 +114,13 @@ def nested_rhat(draws: PyTree, superchain_ids: Iterable[Hashable]) -> PyTree:
 
 def grouped_rhat(grouped: np.ndarray) -> np.ndarray:
     """Nested R-hat of ``(scalar, superchain, chain, draw)`` values. The caller silences 0 / 0."""
-    chain_means = grouped.mean(axis=3)
-    within = variance(chain_means) + variance(grouped).mean(axis=2)
-    return np.sqrt(1 + variance(chain_means.mean(axis=2)) / within.mean(axis=1))
+    return nested_rhat_of_moments(grouped.mean(axis=3), variance(grouped))
+
+
+def nested_rhat_of_moments(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The same from each chain's mean and variance, shaped ``(scalar, superchain, chain)``."""
+    within = variance(means) + variances.mean(axis=2)
+    return np.sqrt(1 + variance(means.mean(axis=2)) / within.mean(axis=1))
 
 
 def _is_list_of_numbers(node: PyTree) -> bool:

@@ -35,6 +35,8 @@ class Kernel:
     sets_density: ClassVar[bool] = True
     # Whether it moves by short steps, and so needs many more of them than HMC does.
     is_diffusive: ClassVar[bool] = True
+    # Whether its ``Counts`` hold every evaluation of the density that a step makes.
+    counts_evaluations: ClassVar[bool] = True
     # Why it cannot be a member of Gibbs, Cycle or Mixture, if it cannot.
     cannot_compose: ClassVar[str] = ""
 

@@ -42,6 +42,7 @@ class Custom(AlwaysAccepted):
     init: Callable[[PyTree], PyTree]
     step: Callable[[PyTree, jax.Array], PyTree]
 
+    counts_evaluations = False
     cannot_compose = (
         "its own state would be stale once another kernel had moved the chain. If that state "
         "follows from the position, use Transition(lambda x, key: step(init(x), key).position)"

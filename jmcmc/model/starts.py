@@ -1,5 +1,6 @@
 """The three forms of ``init``, as one starting position for each chain."""
 
+import copy
 import inspect
 import math
 from dataclasses import dataclass
@@ -79,6 +80,8 @@ def listed_chains(init: Any) -> int | None:
 class Init:
     """A user's ``init``, checked, from which any number of chains can start."""
 
+    jitter = 0.0
+
     def __init__(self, given: Any, chains: int | None) -> None:
         """A ``PerChain`` must have ``chains`` starts, unless that is None."""
         if given is None:
@@ -99,22 +102,26 @@ class Init:
     def example(self) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[0, ...], self._rows)
 
-    def starts(self, chains: int, seed: Seed, sharing: int = 1, jitter: float = 0.0) -> Starts:
+    def with_jitter(self, jitter: float) -> "Init":
+        """It scatters one given position, and leaves other forms of ``init`` as they are."""
+        other = copy.copy(self)
+        other.jitter = jitter
+        return other
+
+    def starts(self, chains: int, seed: Seed, sharing: int = 1) -> Starts:
         """A random start serves ``sharing`` neighbouring chains. A ``PerChain`` of another length
         is drawn from."""
         if self.is_listed and len(jax.tree.leaves(self._rows)[0]) == chains:
             return Starts(self._rows, _equal_rows(self._rows))
-        return self.independent_starts(chains, seed, sharing, jitter)
+        return self.independent_starts(chains, seed, sharing)
 
-    def independent_starts(
-        self, chains: int, seed: Seed, sharing: int = 1, jitter: float = 0.0
-    ) -> Starts:
+    def independent_starts(self, chains: int, seed: Seed, sharing: int = 1) -> Starts:
         """As ``starts``, but a ``PerChain`` is always drawn from."""
         if self.is_listed:
             return Starts.among(self._rows, chains, seed, sharing)
         origins = np.arange(chains) // sharing
         if not self.is_drawn:
-            return Starts(self._rows, origins * bool(jitter), jitter)
+            return Starts(self._rows, origins * bool(self.jitter), self.jitter)
         positions = self._drawn(start_keys(seed, np.arange(origins[-1] + 1), 0).T)
         return Starts(jax.tree.map(lambda leaf: leaf[origins], positions), origins)
 

@@ -12,7 +12,7 @@ from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
 
-_FEWEST_FOR_HMC = 16
+FEWEST_FOR_HMC = 16
 _REPAIR = "Sum them out of the model, or give each a Gibbs block of Discrete or Metropolis."
 
 
@@ -25,7 +25,7 @@ class DefaultKernel(NamedTuple):
     def for_density(cls, logdensity: Any, chains: int | None) -> "DefaultKernel":
         if isinstance(logdensity, BlackBox):
             return cls(RandomWalk(), RandomWalk())
-        return cls(NUTS() if chains and chains < _FEWEST_FOR_HMC else HMC(), RandomWalk())
+        return cls(NUTS() if chains and chains < FEWEST_FOR_HMC else HMC(), RandomWalk())
 
     @classmethod
     def for_sites(cls, model: NumPyroModel, chains: int | None) -> "DefaultKernel":

@@ -70,12 +70,7 @@ class Problem:
     ) -> "Problem":
         """Trace and check a user's arguments. ``chains`` is None if their number will vary."""
         refuse_tracers(getattr(init, "positions", init), kernel, data)
-        if kernel is not None and not isinstance(kernel, Kernel):
-            raise TypeError(
-                f"kernel must be an unbound kernel, such as jmcmc.RandomWalk(); got {kernel!r}. "
-                "Wrap a step(position, key) of your own in jmcmc.Transition, or a "
-                "step(state, key) in jmcmc.Custom."
-            )
+        check_kernel(kernel)
         if not isinstance(logdensity, NumPyroModel):
             extras = {"derived": derived, "log_likelihood": log_likelihood}
             chosen = kernel or DefaultKernel.for_density(logdensity, chains)
@@ -111,6 +106,9 @@ class Problem:
         """With the steps that suit a run of this size."""
         return replace(self, model=replace(self.model, chains=chains))
 
+    def with_jitter(self, jitter: float) -> "Problem":
+        return replace(self, init=self.init.with_jitter(jitter))
+
     def with_settings(self, kernel: Kernel) -> "Problem":
         """For a kernel that differs only in its numeric settings, and so needs no new trace."""
         other = replace(self, kernel=kernel)
@@ -133,6 +131,10 @@ class Problem:
     @property
     def needs_tuning(self) -> bool:
         return any(learner.tunes for learner in self.learners)
+
+    @property
+    def is_diffusive(self) -> bool:
+        return any(part.kernel.is_diffusive for part in self.parts)
 
     @cached_property
     def constants(self) -> Parameters:
@@ -192,6 +194,15 @@ class Problem:
     def _traces(self) -> dict[str, Traced]:
         kernels = self.traced_kernel.traces if self.traced_kernel else {}
         return {"density": self.model.density} | kernels
+
+
+def check_kernel(kernel: Any) -> None:
+    if kernel is not None and not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be an unbound kernel, such as jmcmc.RandomWalk(); got {kernel!r}. "
+            "Wrap a step(position, key) of your own in jmcmc.Transition, or a "
+            "step(state, key) in jmcmc.Custom."
+        )
 
 
 def _traced(

@@ -13,7 +13,6 @@ import numpy as np
 
 from jmcmc._version import __version__
 from jmcmc.diagnostics.columns import SLAB_VALUES
-from jmcmc.diagnostics.rhat import LEAST_DRAWS
 from jmcmc.errors import suggest
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.names import named_leaves
@@ -31,7 +30,7 @@ Dims = Mapping[str, Sequence[str]] | None
 FORMAT = 1
 # The attribute that keeps a name which netCDF or xarray could not take.
 ORIGINAL_NAME = "original_name"
-# The group that a file of very short chains needs for nested R-hat.
+# The group that nested R-hat needs.
 GROUPING = "chain_grouping"
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -76,11 +75,9 @@ def save(run: RunRecord, path: str | os.PathLike[str], coords: Coords, dims: Dim
     import xarray as xr
 
     groups = datasets_of(run, coords, dims, for_file=True)
-    if groups["posterior"].sizes["draw"] < LEAST_DRAWS:
-        axes = {"superchains": ("chain",), "anchor": ("chain", "scalar")}
-        known = {name: getattr(run, name) for name in axes if getattr(run, name) is not None}
-        if known:
-            groups[GROUPING] = xr.Dataset({name: (axes[name], known[name]) for name in known})
+    axes = {"superchains": ("chain",), "anchor": ("chain", "scalar")}
+    if known := {name: getattr(run, name) for name in axes if getattr(run, name) is not None}:
+        groups[GROUPING] = xr.Dataset({name: (axes[name], known[name]) for name in known})
     frames = {name: group.drop_vars(list(group.data_vars)) for name, group in groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=_attributes(run)), **frames})
     with replacing(path) as partial:

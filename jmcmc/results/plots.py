@@ -1,25 +1,30 @@
-"""Figures of a run. They are plain ``Figure`` objects: pyplot and its backend are left alone."""
+"""Figures of a run. Pyplot and its backend are left alone."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jmcmc.diagnostics.columns import as_draws
+from jmcmc.diagnostics.columns import as_draws, per_scalar, slabs
+from jmcmc.diagnostics.rhat import plain_rhat
 from jmcmc.model.names import named_leaves
 from jmcmc.results.export import posterior_arrays
 from jmcmc.results.record import RunRecord
-from jmcmc.results.values import real_arrays
+from jmcmc.results.selection import Names, Scalars, by_variable, labels_of, select
+from jmcmc.results.summary import USUAL_RHAT_LIMIT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-_MOST_SCALARS = 8
+    from jmcmc.results.figure import NotebookFigure
+
+_MOST_SCALARS, _MOST_NAMED, _MOST_OVERVIEWS = 8, 16, 4
 _MOST_LINES = 8
 _MOST_STEPS = 2000
 _MOST_VALUES = 1_000_000
+_MOST_DRAWS_EACH = 4096
 _BINS = 40
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def quantile_band(
@@ -45,7 +50,7 @@ def quantile_band(
     levels = np.full((5, len(x)), np.nan)
     for index, column in enumerate(values.T[::stride]):
         if (finite := _finite(column)).size:
-            levels[:, index] = np.quantile(finite, [0.05, 0.25, 0.5, 0.75, 0.95])
+            levels[:, index] = np.quantile(finite, _LEVELS)
     if len(x) == 1:
         # A band needs some width to be seen.
         x, levels = x + np.array([-0.4, 0.4]), np.repeat(levels, 2, axis=1)
@@ -54,61 +59,95 @@ def quantile_band(
     axes.plot(x, levels[2], color=color, linewidth=1.2, label=label)
 
 
-def trace_figure(run: RunRecord) -> "Figure":
-    """The trace and the histogram of a few scalars, shared out among the variables.
+def trace_figure(run: RunRecord, names: Names = None) -> "NotebookFigure":
+    """The trace and the histogram of some scalars, below the intervals of many if many are named.
 
     A few chains are drawn as lines, and many as a quantile band. Saved burn-in is shaded.
     """
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
+    from jmcmc.results.figure import NotebookFigure
 
-    arrays = real_arrays(posterior_arrays(run.draws, run.derived))
-    shown = _choose(arrays)
-    if not shown:
+    arrays = posterior_arrays(run.draws, run.derived)
+    labels = labels_of(arrays)
+    shown = chosen = select(labels, names)
+    if not chosen.size:
         raise ValueError("This run holds no draws to plot.")
-    burn_in = real_arrays(named_leaves(run.burn_in_draws))
-    figure = Figure(figsize=(9, 0.9 + 1.45 * len(shown)), layout="constrained")
-    grid = figure.subplots(
-        len(shown), 2, squeeze=False, sharey="row", gridspec_kw={"width_ratios": [5, 1]}
-    )
-    for (trace, side), (name, index) in zip(grid, shown, strict=True):
-        element: Any = (..., *index)
-        kept = arrays[name][element]
+    overview = []
+    if len(chosen) > (_MOST_SCALARS if names is None else _MOST_NAMED):
+        variables = list(by_variable(arrays, chosen))
+        shown = _choose(variables)
+        overview = [] if names is None else _longest(variables)
+    heights = [1.3] * len(overview) + [1.0] * len(shown)
+    figure = NotebookFigure(figsize=(9, 0.9 + 1.45 * sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), 2, width_ratios=[5, 1], height_ratios=heights)
+    for row, variable in enumerate(overview):
+        _intervals(figure.add_subplot(grid[row, :]), variable, labels)
+    burn_in, first = named_leaves(run.burn_in_draws), None
+    early = {label: number for number, label in enumerate(labels_of(burn_in))}
+    for row, number in enumerate(shown, len(overview)):
+        trace = figure.add_subplot(grid[row, 0], sharex=first)
+        kept, first = _scalar(arrays, number), first or trace
         _trace(trace, kept, run.burn_in + run.thin * np.arange(1, kept.shape[1] + 1))
-        if name in burn_in and (length := burn_in[name].shape[1]):
-            steps = np.linspace(0, run.burn_in, length + 1)[1:]
-            _trace(trace, burn_in[name][element], steps)
+        if labels[number] in early and (before := _scalar(burn_in, early[labels[number]])).size:
+            _trace(trace, before, np.linspace(0, run.burn_in, before.shape[1] + 1)[1:])
             trace.axvspan(0, run.burn_in, color="0.93", zorder=0)
-        _histogram(side, kept)
-        label = f"{name}{list(index)}" if index else name
-        trace.set_title(label, loc="left", fontsize=10, parse_math=False, usetex=False)
-        trace.spines[["top", "right"]].set_visible(False)
-        trace.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        if trace is not grid[0, 0]:
-            trace.sharex(grid[0, 0])
-    grid[-1, 0].set_xlabel("transition (burn-in shaded)" if burn_in else "transition")
-    figure.suptitle(_caption(arrays, len(shown)), fontsize=10, color="0.35")
+        _histogram(figure.add_subplot(grid[row, 1], sharey=trace), kept)
+        _title(trace, labels[number])
+    trace.set_xlabel("transition (burn-in shaded)" if burn_in else "transition")
+    figure.suptitle(_caption(len(kept), len(shown), len(labels)), fontsize=10, color="0.35")
     return figure
 
 
-def _choose(arrays: dict[str, np.ndarray]) -> list[tuple[str, tuple[int, ...]]]:
-    """Take elements from each variable in turn, so that a long vector hides no other."""
-    sizes = {name: array[0, 0].size for name, array in arrays.items() if array.size}
-    turns = [(name, turn) for turn in range(_MOST_SCALARS) for name in sizes if turn < sizes[name]]
-    order = {name: place for place, name in enumerate(sizes)}
-    return [
-        (name, tuple(map(int, np.unravel_index(turn, arrays[name].shape[2:]))))
-        for name, turn in sorted(turns[:_MOST_SCALARS], key=lambda item: order[item[0]])
-    ]
+def _scalar(arrays: dict[str, np.ndarray], number: int) -> np.ndarray:
+    ((*_, values),) = by_variable(arrays, np.array([number]))
+    return values.reshape(values.shape[:2])
 
 
-def _caption(arrays: dict[str, np.ndarray], shown: int) -> str:
-    chains = len(next(iter(arrays.values())))
-    scalars = sum(array[0, 0].size for array in arrays.values())
+def _choose(variables: list[Scalars]) -> np.ndarray:
+    """Those that mix worst, and then some of each variable in turn, so that none is hidden."""
+    numbers = np.concatenate([own.numbers for own in variables])
+    rhat = np.concatenate([np.ravel(per_scalar(plain_rhat, own.values)) for own in variables])
+    worst = np.argsort(-rhat, kind="stable")[: _MOST_SCALARS // 2]
+    worst = numbers[worst[rhat[worst] > USUAL_RHAT_LIMIT]]
+    turns = [own.numbers[turn : turn + 1] for turn in range(_MOST_SCALARS) for own in variables]
+    return np.sort(list(dict.fromkeys(np.concatenate([worst, *turns])))[:_MOST_SCALARS])
+
+
+def _longest(variables: list[Scalars]) -> list[Scalars]:
+    arrays = [own for own in variables if len(own.numbers) > 1]
+    return sorted(arrays, key=lambda own: -len(own.numbers))[:_MOST_OVERVIEWS]
+
+
+def _intervals(axes: "Axes", variable: Scalars, labels: list[str]) -> None:
+    values, places = variable.values, np.arange(len(variable.numbers))
+    values = values[:, :: -(-values.shape[0] * values.shape[1] // _MOST_DRAWS_EACH)]
+    levels = np.full((5, len(places)), np.nan)
+    with np.errstate(all="ignore"):
+        for scalars, slab in slabs(as_draws(values)):
+            levels[:, scalars] = np.quantile(slab, _LEVELS, axis=(1, 2))
+    width = float(np.clip(400 / len(places), 0.4, 4))
+    axes.vlines(places, levels[0], levels[4], color="C0", alpha=0.35, lw=width)
+    axes.vlines(places, levels[1], levels[3], color="C0", alpha=0.8, lw=width)
+    axes.plot(places, levels[2], ".", color="0.15", ms=1 + width)
+    _title(axes, f"{variable.variable}: median, central 50% and 90%")
+    ticks = places[:: -(-len(places) // 10)]
+    indices = [labels[variable.numbers[tick]].removeprefix(variable.variable) for tick in ticks]
+    axes.set_xticks(ticks, indices, parse_math=False, usetex=False)
+    axes.margins(x=0.01)
+
+
+def _title(axes: "Axes", title: str) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axes.set_title(title, loc="left", fontsize=10, parse_math=False, usetex=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _caption(chains: int, shown: int, scalars: int) -> str:
     caption = "1 chain" if chains == 1 else f"{chains:,} chains"
     if chains > _MOST_LINES:
         caption += ": median, central 50% and 90%"
-    return caption + (f" ({shown} of {scalars:,} scalars)" if shown < scalars else "")
+    return caption + (f" (traces of {shown} of {scalars:,} scalars)" if shown < scalars else "")
 
 
 def _trace(axes: "Axes", values: np.ndarray, steps: np.ndarray) -> None:

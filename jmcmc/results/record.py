@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from jmcmc.diagnostics.moments import Moments
@@ -35,3 +36,12 @@ class RunRecord:
     # Under keep="summary", the moments of the position's scalars and then of the derived ones:
     moments: Moments | None = None
     moment_names: list[str] = field(default_factory=list)
+
+
+def shape_of(run: RunRecord) -> tuple[int, int]:
+    """The numbers of chains and of draws in each."""
+    if leaves := jax.tree.leaves(run.draws):
+        return leaves[0].shape[:2]
+    if run.moments is not None:
+        return len(run.moments.batch_means), run.moments.count
+    return 0, 0

@@ -1,4 +1,4 @@
-"""Files for people: a self-contained HTML report, and CSV that is safe in a spreadsheet."""
+"""Text for people: HTML reports and notebook output, and CSV that is safe in a spreadsheet."""
 
 import base64
 import io
@@ -23,6 +23,9 @@ h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d8dde3; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: 0.1rem 1.5rem; }
 dt { color: #5a6572; }
 dd { margin: 0; overflow-wrap: anywhere; }
+.verdict { font-size: 1.1rem; border-left: 4px solid #2a6fb0; padding: 0.1rem 1rem; }
+.verdict, .warnings { overflow-wrap: anywhere; }
+pre { background: #f3f5f7; padding: 0.6rem; white-space: pre-wrap; font-size: 0.9rem; }
 .warnings { background: #fff6e0; border-left: 4px solid #d98e04; padding: 0.6rem 2rem; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
@@ -37,28 +40,64 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     title: str,
-    tables: Mapping[str, "pd.DataFrame"] | None = None,
-    figures: Mapping[str, "Figure"] | None = None,
+    verdict: Sequence[str] = (),
+    call: str = "",
     warnings: Sequence[str] = (),
-    facts: Mapping[str, str] | None = None,
+    leading: Mapping[str, "pd.DataFrame"] | None = None,
+    figures: Mapping[str, "Figure"] | None = None,
+    facts: Mapping[str, Any] | None = None,
+    tables: Mapping[str, "pd.DataFrame"] | None = None,
 ) -> None:
-    """Write one HTML file that needs no network: warnings, facts, tables and then figures."""
+    """Write one HTML file that needs no network, with these parts in this order."""
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"{_tag('title', title)}\n<style>{_STYLE}</style>\n</head>\n<body>",
         _tag("h1", title),
     ]
-    if warnings:
-        parts += ['<ul class="warnings">', *(_tag("li", text) for text in warnings), "</ul>"]
-    if facts:
-        parts += ["<dl>", *(_tag("dt", k) + _tag("dd", v) for k, v in facts.items()), "</dl>"]
-    for heading, table in (tables or {}).items():
+    if verdict:
+        parts += [
+            _tag("h2", "Verdict"),
+            '<div class="verdict">',
+            *_verdict(verdict, call),
+            "</div>",
+        ]
+    parts += _warnings(warnings)
+    for heading, table in (leading or {}).items():
         parts += [_tag("h2", heading), _table(table)]
     for heading, figure in (figures or {}).items():
         parts += [_tag("h2", heading), _image(figure, heading)]
+    if facts:
+        parts += [_tag("h2", "Settings"), "<dl>"]
+        parts += [*(_tag("dt", k) + _tag("dd", v) for k, v in facts.items()), "</dl>"]
+    for heading, table in (tables or {}).items():
+        parts += [_tag("h2", heading), _table(table)]
     with replacing(path) as partial:
         partial.write_text("\n".join([*parts, "</body>\n</html>\n"]), "utf-8", "replace")
+
+
+def compact_html(
+    verdict: Sequence[str],
+    warnings: Sequence[str],
+    table: "pd.DataFrame | None" = None,
+    caption: str = "",
+    call: str = "",
+) -> str:
+    """A fragment for a notebook, in that notebook's own style."""
+    parts = [*_verdict(verdict, call), *_warnings(warnings)]
+    parts += [] if table is None else [_table(table)]
+    parts += [_tag("p", caption)] if caption else []
+    # MathJax would otherwise read a name such as "$a$" as a formula.
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+
+def _verdict(paragraphs: Sequence[str], call: str) -> list[str]:
+    return [*(_tag("p", text) for text in paragraphs), *([_tag("pre", call)] if call else [])]
+
+
+def _warnings(warnings: Sequence[str]) -> list[str]:
+    items = [_tag("li", text) for text in warnings]
+    return ['<ul class="warnings">', *items, "</ul>"] if items else []
 
 
 def _tag(name: str, text: Any) -> str:
@@ -66,7 +105,8 @@ def _tag(name: str, text: Any) -> str:
 
 
 def _table(table: "pd.DataFrame") -> str:
-    header = "".join(_tag("th", name) for name in [table.index.name or "", *table.columns])
+    corner = table.index.name or table.columns.name or ""
+    header = "".join(_tag("th", name) for name in [corner, *table.columns])
     rows = [
         f"<tr>{_tag('th', name)}{''.join(_tag('td', _number(cell)) for cell in cells)}</tr>"
         for name, *cells in table.head(_MOST_ROWS).itertuples(name=None)
@@ -79,9 +119,12 @@ def _table(table: "pd.DataFrame") -> str:
 
 
 def _number(cell: Any) -> Any:
-    if not isinstance(cell, float | np.floating):
-        return cell
-    return f"{cell:,.0f}" if 1e3 <= abs(float(cell)) < 1e12 else f"{cell:#.4g}"
+    return figure_text(cell, ",") if isinstance(cell, float | np.floating) else cell
+
+
+def figure_text(value: float | np.floating, separator: str = "") -> str:
+    """Four significant digits, or all before the point."""
+    return f"{value:{separator}.0f}" if 1e3 <= abs(float(value)) < 1e12 else f"{value:#.4g}"
 
 
 def _image(figure: "Figure", description: str) -> str:

@@ -10,10 +10,13 @@ import numpy as np
 
 from jmcmc.errors import whole_number
 from jmcmc.model.arrays import PyTree
-from jmcmc.results import export, plots, summary
+from jmcmc.results import export, plots, run_report
 from jmcmc.results.expectation import Expectation, expectation
 from jmcmc.results.pickling import CopyWithoutPickling, LeftBehind, PackedKernel
-from jmcmc.results.record import RunRecord
+from jmcmc.results.record import RunRecord, shape_of
+from jmcmc.results.report import write_report
+from jmcmc.results.selection import Names
+from jmcmc.results.summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,20 +61,19 @@ class Run(RunRecord, CopyWithoutPickling):
 
     _SHARED = ("_continue",)
 
-    def summary(self) -> "pd.DataFrame":
-        """A table with a row for each scalar: mean, sd, mcse, ess, rhat, q5, q50 and q95.
+    def summary(self, names: Names = None) -> "pd.DataFrame":
+        """A row for each scalar: mean, sd, mcse, ess, rhat, q5, q50, q95 and nested_rhat.
 
-        ``mcse`` and ``ess`` are those of the mean. With fewer than 4 draws a chain, ``rhat`` is
-        nested R-hat. Under ``keep="summary"`` there are no quantiles. A complex ``z`` has rows
-        ``z.real`` and ``z.imag``.
+        ``names`` selects variables or scalars, as ``"theta"`` or ``["mu", "theta[0]"]``.
+
+        ``mcse`` and ``ess`` are those of the mean. Many short chains have a large ``rhat`` even
+        when they have converged; the table's corner then says that ``nested_rhat`` applies. With
+        fewer than 4 draws a chain the two are the same. Under ``keep="summary"`` there are no
+        quantiles. A complex ``z`` has rows ``z.real`` and ``z.imag``.
         """
-        if self.draws is None and self.moments is not None:
-            return summary.summarise_moments(
-                self.moments, self.moment_names, self.superchains, self.anchor
-            )
-        self._require_draws("summary")
-        arrays = export.posterior_arrays(self.draws, self.derived)
-        return summary.summarise(arrays, self.superchains, self.anchor)
+        if self.moments is None:
+            self._require_draws("summary")
+        return summarise(self, names)
 
     def expectation(self, f: Callable[[PyTree], PyTree]) -> Expectation:
         """The posterior mean of ``f(position)``, as ``.value`` with its ``.mcse`` and ``.ess``.
@@ -101,10 +103,18 @@ class Run(RunRecord, CopyWithoutPickling):
         self._require_draws("save")
         export.save(self, path, coords, dims)
 
-    def plot(self) -> "Figure":
-        """A matplotlib figure with the trace and the histogram of the first few scalars."""
+    def plot(self, names: Names = None) -> "Figure":
+        """A matplotlib figure of traces and histograms. ``names`` selects as for ``summary``.
+
+        Among many scalars it shows eight: some from each variable, and those that mix worst. If
+        more than 16 are named, it adds the intervals of them all.
+        """
         self._require_draws("plot", least=1)
-        return plots.trace_figure(self)
+        return plots.trace_figure(self, names).shown_after_cell()
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file: the verdict, the worst parameters and their draws, and the rest."""
+        write_report(path, **run_report.report_contents(self, self.summary()))
 
     def extend(self, draws: int) -> "Run":
         """A new run with ``draws`` more draws in each chain."""
@@ -137,18 +147,14 @@ class Run(RunRecord, CopyWithoutPickling):
         vars(self).update(state)
 
     def __repr__(self) -> str:
-        chains, draws = self._shape()
+        chains, draws = shape_of(self)
         return (
             f"Run(chains={chains}, draws={draws}, burn_in={self.burn_in}, "
             f"converged={self.converged}, complete={self.complete}, warnings={len(self.warnings)})"
         )
 
-    def _shape(self) -> tuple[int, int]:
-        if leaves := jax.tree.leaves(self.draws):
-            return leaves[0].shape[:2]
-        if self.moments is not None:
-            return len(self.moments.batch_means), self.moments.count
-        return 0, 0
+    def _repr_html_(self) -> str:
+        return run_report.notebook_html(self, repr(self))
 
     def _require_draws(self, method: str, least: int = 0) -> None:
         if self.draws is None:
@@ -156,7 +162,7 @@ class Run(RunRecord, CopyWithoutPickling):
                 f'{method}() needs draws, but keep="summary" kept none. Sample with keep="draws", '
                 "or pass the quantities that you need as derived= and read them in summary()."
             )
-        if self._shape()[1] < least:
+        if shape_of(self)[1] < least:
             raise ValueError(
                 f"{method}() needs draws, but this run stopped before its first. Sample again."
             )

@@ -8,7 +8,7 @@ from jmcmc.diagnostics.rhat import grouped_rhat, nested_rhat_threshold, rank_nor
 from jmcmc.diagnostics.stationarity import worst
 from jmcmc.errors import some, whole_number
 from jmcmc.model.arrays import PyTree
-from jmcmc.results.summary import superchain_members
+from jmcmc.results.grouping import superchain_members
 from jmcmc.rules.rule import Rule, RunInfo, Verdict, check_level, standstill, watched
 from jmcmc.rules.window import Window, WindowSize
 

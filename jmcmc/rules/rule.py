@@ -74,8 +74,7 @@ class Rule:
         if self.max_steps is not None:
             return self.max_steps
         size = run.problem.layout.size + run.problem.layout.integer_size
-        is_diffusive = any(part.kernel.is_diffusive for part in run.problem.parts)
-        steps = max(20_000, 300 * size) if is_diffusive else 2000
+        steps = max(20_000, 300 * size) if run.problem.is_diffusive else 2000
         # Few chains must each run longer to show as much.
         return steps * min(max(32 // run.chains, 1), 10)
 

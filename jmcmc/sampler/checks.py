@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmcmc.diagnostics import divergences, stationarity
+from jmcmc.diagnostics import stationarity
+from jmcmc.diagnostics.divergences import clustered_tail
 from jmcmc.errors import some
 from jmcmc.model.losses import TURN_ON_X64
 from jmcmc.sampler.monitor import DIVERGED, Monitor
@@ -45,9 +46,19 @@ def findings(sampler: Sampler, replicate: int) -> list[Finding]:
     return found
 
 
+def divergences(sampler: Sampler, replicate: int) -> int:
+    """How many of its draws on this host ended a divergent trajectory."""
+    totals = sampler.monitor.totals if sampler.monitor else {}
+    chains = sampler.batch.chains_of(replicate)
+    return int(totals["diverging"][chains].sum()) if "diverging" in totals else 0
+
+
 def _burn_in(schedule: Schedule) -> Iterator[Finding]:
     state = schedule.state
-    if state.converged is False:
+    if schedule.allowance.ran_out:
+        message = f"Burn-in was cut off after {state.step:,} steps, where the budget ran out."
+        yield Finding("not converged", message, grave=True)
+    elif state.converged is False:
         rule = type(schedule.rule).__name__
         yield Finding(
             "not converged",
@@ -136,7 +147,7 @@ def _where_divergences_gather(schedule: Schedule, monitor: Monitor) -> str:
         return ""
     draws = monitor.values[:, : layout.size].transpose(0, 2, 1).reshape(-1, layout.size)
     draws = draws[:: len(draws) // _MOST_RANKED | 1]
-    end = divergences.clustered_tail(monitor.failures.transpose(0, 2, 1)[failed], diverged, draws)
+    end = clustered_tail(monitor.failures.transpose(0, 2, 1)[failed], diverged, draws)
     if end is None:
         return ""
     # The free value falls as a parameter with only an upper bound rises.

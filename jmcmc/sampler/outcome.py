@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jmcmc.model.layout import Layout, Point
-from jmcmc.results.cost import Cost, Work
 from jmcmc.results.run import Run
 from jmcmc.sampler.checks import Finding, findings
 from jmcmc.sampler.goal import Goal
@@ -44,7 +43,7 @@ class Outcome(NamedTuple):
         return {
             "burn_in": int(sampler.burn_in[0]),
             "thin": request.thin,
-            "cost": self._cost(),
+            "cost": sampler.cost(0),
             "settings": request.settings() | {"draws": self.draws, "kernel": kernel},
             "first_chain": int(sampler.batch.numbers[0]),
         }
@@ -66,7 +65,7 @@ class Outcome(NamedTuple):
             kernel=sampler.tuned_kernels()[0] if sampler.is_started else problem.kernel,
             restarts=0 if state.restarted is None else int(state.restarted.sum()),
             superchains=None if state.superchains is None else state.superchains[own],
-            anchor=_anchor(problem.layout, state.anchor, own) if self.draws < 4 else None,
+            anchor=_anchor(problem.layout, state.anchor, own),
             burn_in_draws=discarded.get("draws"),
             burn_in_stats=discarded.get("stats"),
             _continue=extend,
@@ -86,16 +85,6 @@ class Outcome(NamedTuple):
             "incomplete. Continue it with run.extend."
         )
         return [Finding("interrupted", message), *found]
-
-    def _cost(self) -> Cost:
-        sampler, chains = self.sampler, self.request.chains
-        steps, burn_in = int(sampler.batch.steps[0]), int(sampler.burn_in[0])
-        total, early = sampler.hosts.gather((sampler.batch.counts, sampler.burn_in_counts))
-        state = sampler.schedules[0].state
-        return Cost(
-            Work(burn_in * chains - state.skipped, *early[:2].sum(1)) + state.work,
-            Work((steps - burn_in) * chains, *(total - early)[:2].sum(1)),
-        )
 
 
 def _anchor(layout: Layout, values: np.ndarray | None, own: Any) -> np.ndarray | None:

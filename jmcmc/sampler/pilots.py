@@ -43,7 +43,7 @@ def families(run: RunInfo) -> np.ndarray | None:
         chains < max(_FEWEST_CHAINS, 2 * size * jax.process_count())
         or problem.init.is_listed
         or not is_cpu(run.devices or jax.devices())
-        or any(part.kernel.is_diffusive for part in problem.parts)
+        or problem.is_diffusive
         or chains * problem.model.operations.total < _LEAST_WORK
     ):
         return None

@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 from jmcmc.sampler.sampler import Sampler
 
@@ -10,14 +11,24 @@ from jmcmc.sampler.sampler import Sampler
 _DELAY_SECONDS = 0.5
 
 
+def check_progress(asked: Any) -> None:
+    if asked not in (True, False, None):
+        raise TypeError(f"progress must be True, False or None; got {asked!r}.")
+
+
+def new_bar(asked: bool | None, **options: Any) -> Any:
+    """A tqdm bar, or None if none is wanted."""
+    if not (_is_watched() if asked is None else asked):
+        return None
+    from tqdm import tqdm
+
+    return tqdm(delay=0 if asked else _DELAY_SECONDS, **options)
+
+
 @contextmanager
 def progress_bar(sampler: Sampler, asked: bool | None) -> Iterator[Callable[[], None]]:
     """Yields the function that brings the bar up to date. It counts one chain's steps."""
     schedule = sampler.schedules[0]
-    if not (_is_watched() if asked is None else asked) or sampler.hosts.index:
-        yield lambda: None
-        return
-    from tqdm import tqdm
 
     def total() -> int | None:
         """Unknown until the rule has ended burn-in."""
@@ -29,16 +40,15 @@ def progress_bar(sampler: Sampler, asked: bool | None) -> Iterator[Callable[[], 
             return "sampling"
         return "tuning" if schedule.tuner.is_tuning else "burn-in"
 
-    delay = 0 if asked else _DELAY_SECONDS
-    with tqdm(
-        desc=stage(), total=total(), initial=int(sampler.batch.steps[0]), unit="step", delay=delay
-    ) as bar:
-
-        def update() -> None:
+    def update() -> None:
+        if bar is not None:
             bar.total = total()
             bar.set_description_str(stage(), refresh=False)
             bar.update(int(sampler.batch.steps[0]) - bar.n)
 
+    asked, done = False if sampler.hosts.index else asked, int(sampler.batch.steps[0])
+    bar = new_bar(asked, desc=stage(), total=total(), initial=done, unit="step")
+    with nullcontext() if bar is None else bar:
         yield update
 
 

@@ -10,6 +10,7 @@ import jax
 from jmcmc.errors import suggest, whole_number
 from jmcmc.model.starts import listed_chains
 from jmcmc.rules.rule import Rule
+from jmcmc.sampler.progress import check_progress
 from jmcmc.sampler.sizing import DEFAULT_ESS, FEWEST_CHAINS, Choice, first_draws
 from jmcmc.streams import as_seed
 
@@ -65,8 +66,7 @@ class Request:
             raise ValueError(f"Unknown keep={self.keep!r}. {suggest(self.keep, _KEEPS)}")
         if self.save_burn_in not in (True, False):
             raise TypeError(f"save_burn_in must be True or False; got {self.save_burn_in!r}.")
-        if self.progress not in (True, False, None):
-            raise TypeError(f"progress must be True, False or None; got {self.progress!r}.")
+        check_progress(self.progress)
         if self.save_burn_in and self.keep == "summary":
             raise ValueError('keep="summary" keeps no draws, so it cannot save those of burn-in.')
         if self.min_ess is not None and not (

@@ -7,10 +7,12 @@ fixed steps, so the result does not depend on where a run was paused.
 
 import copy
 import dataclasses
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -20,6 +22,7 @@ from jmcmc.kernels.base import Kernel
 from jmcmc.model.arrays import bytes_of, take
 from jmcmc.model.starts import Starts
 from jmcmc.problem.problem import Problem, Record
+from jmcmc.results.cost import Cost, Work
 from jmcmc.rules.rule import Rule, RunInfo
 from jmcmc.rules.window import Window
 from jmcmc.runners.batch import Batch, Sink
@@ -34,15 +37,19 @@ from jmcmc.sampler.starting import start_chains
 from jmcmc.sampler.store import DrawStore, Store
 from jmcmc.streams import Seed
 
+# Called after each round of every sampler that a caller starts, however deep, with ``finish``.
+round_observer: ContextVar[Callable[["Sampler"], None] | None] = ContextVar("round", default=None)
+
 
 class Replicate(NamedTuple):
-    """``kept_steps`` is what a rule is told will follow burn-in."""
+    """``kept_steps`` is what a rule is told will follow burn-in, which may use ``evaluations``."""
 
     problem: Problem
     seed: Seed
     starts: Starts
     burn_in: int | Rule = 0
     kept_steps: int = 1
+    evaluations: float = math.inf
 
     @classmethod
     def of(
@@ -54,14 +61,13 @@ class Replicate(NamedTuple):
         *,
         draws: int,
         thin: int = 1,
-        jitter: float = 0.0,
     ) -> "Replicate":
         """From the problem's ``init``."""
         sharing = burn_in.chains_per_start(chains) if isinstance(burn_in, Rule) else 1
         if isinstance(burn_in, Rule) and sharing == 1 and draws < 4:
             # Chains too short for R-hat share starts, so that the summary can use nested R-hat.
             sharing = max(chains // 32, 1)
-        starts = problem.init.starts(chains, seed, sharing, jitter)
+        starts = problem.init.starts(chains, seed, sharing)
         return cls(problem, seed, starts, burn_in, draws * thin)
 
     def info(self, devices: Any = None) -> RunInfo:
@@ -88,7 +94,7 @@ class Sampler:
         """The replicates' problems must have one key. Only a lone replicate spans ``hosts``."""
         self.replicates, self.thin, self.hosts = replicates, thin, hosts or Hosts()
         self.problem, devices = replicates[0].problem, choose_devices(devices)
-        self.schedules = [Schedule(each.burn_in, each.info(devices)) for each in replicates]
+        self.schedules = [Schedule(r.burn_in, r.info(devices), r.evaluations) for r in replicates]
         self.batch = Batch(
             self.problem,
             [each.seed for each in replicates],
@@ -171,7 +177,8 @@ class Sampler:
 
     def finish(self) -> "Sampler":
         """As ``run``, for a caller that has no use for a part of the work."""
-        if not self.run(stop_request.get()):
+        observer = round_observer.get()
+        if not self.run(stop_request.get(), None, [lambda: observer(self)] if observer else []):
             raise Stopped
         return self
 
@@ -183,6 +190,17 @@ class Sampler:
             self._burn_in()
         else:
             self._sample()
+
+    def cost(self, replicate: int) -> Cost:
+        """Over every host's chains."""
+        schedule, chains = self.schedules[replicate], self.batch.chains_of(replicate)
+        state, steps = schedule.state, int(self.batch.steps[replicate])
+        burn_in = state.step if schedule.is_done else steps
+        total, early = self.hosts.gather(take((self.batch.counts, self.burn_in_counts), chains))
+        return Cost(
+            Work(burn_in * schedule.run.chains - state.skipped, *early[:2].sum(1)) + state.work,
+            Work((steps - burn_in) * schedule.run.chains, *(total - early)[:2].sum(1)),
+        )
 
     def tuned_kernels(self) -> list[Kernel]:
         """Each replicate's kernel, with what it has tuned as its settings."""
@@ -313,6 +331,8 @@ class Sampler:
         for number, first, last in zip(replicates, edges, edges[1:], strict=False):
             schedule = self.schedules[number]
             was_tuning = schedule.tuner.is_tuning
+            spent = int(batch.counts[0, batch.chains_of(number)].sum())
+            schedule.allowance = schedule.allowance.charged(spent, window.steps)
             sources = self._observe(schedule, window.of_chains(slice(first, last)))
             if was_tuning or schedule.tuner.is_tuning:
                 batch.tune(number, schedule.tuner.tuning())
@@ -340,7 +360,9 @@ class Sampler:
         """All replicates that want more draws take them together."""
         kept, monitor, thin = self.kept, self.monitor and self.monitor.draft(), self.thin
         active = np.flatnonzero(self.wanted > kept.count)
-        if not np.array_equal(active, self.cohort.replicates):
+        # A burn-in that was cut off may have left only its pilots in the cohort.
+        is_whole = len(self.cohort.chains) == np.diff(self.batch.edges)[active].sum()
+        if not (is_whole and np.array_equal(active, self.cohort.replicates)):
             self.cohort = self.batch.cohort(active)
         since_draw = (
             int(self.batch.steps[active[0]]) - self.schedules[active[0]].state.step

@@ -1,6 +1,7 @@
 """Burn-in as a sequence of windows. The sampler runs each window and hands it back."""
 
 import copy
+import math
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -14,12 +15,14 @@ from jmcmc.rules.auto import Auto
 from jmcmc.rules.rule import Rule, RunInfo, Verdict, standstill
 from jmcmc.rules.window import Window, WindowSize
 from jmcmc.sampler import pilots
+from jmcmc.sampler.allowance import Allowance
 from jmcmc.sampler.stragglers import bulk
 from jmcmc.sampler.tuner import Tuner
 
 # How often stranded chains are helped, before the rule is left to say that they are stuck.
 _MOST_TRIES = 3
 _GRADIENT_RETUNING = 64
+_FIRST_PRICED_STEPS = 4
 
 
 def as_burn_in(burn_in: Any) -> int | Rule:
@@ -63,7 +66,9 @@ class ScheduleState:
 class Schedule:
     """One replicate's burn-in: tuning, and then a rule or a number of steps."""
 
-    def __init__(self, burn_in: int | Rule, run: RunInfo) -> None:
+    def __init__(self, burn_in: int | Rule, run: RunInfo, evaluations: float = math.inf) -> None:
+        """It is cut off once it has used so many density ``evaluations``."""
+        self.allowance = Allowance(evaluations, per_step=run.chains)
         self.run, self.rule = run, burn_in if isinstance(burn_in, Rule) else Rule()
         self.rule.check(run)
         self.tuner = Tuner(run.problem, run.chains)
@@ -82,6 +87,14 @@ class Schedule:
         return self.run.problem.needs_tuning or (rescues and self.state.end is None)
 
     def next_window(self) -> WindowSize:
+        size, state = self._wanted_window(), self.state
+        most = max(self._affordable(), 1)
+        if self.allowance.is_limited and state.end is not None and not self.tuner.is_tuning:
+            # A fixed burn-in would be one window, whose price is known only afterwards.
+            most = min(most, max(state.step, _FIRST_PRICED_STEPS))
+        return size._replace(steps=min(size.steps, most))
+
+    def _wanted_window(self) -> WindowSize:
         state = self.state
         if self.tuner.is_tuning:
             return self.tuner.next_window()
@@ -107,13 +120,16 @@ class Schedule:
         state.skipped += window.steps * (self.run.chains - window.chains)
         if state.pilots is None:
             self._note_anchor(window)
+        sources = None
         if self.tuner.is_tuning:
-            return self._tune(window)
-        if verdict is not None:
+            sources = self._tune(window)
+        elif verdict is not None:
             self._heed(verdict, window)
         elif is_judged:
             self.rescue()
-        return None
+        if not (self.is_done or self._affordable()):
+            self._cut_off()
+        return sources
 
     def saved(self) -> dict[str, Any]:
         return {"schedule": self.state, "tuner": self.tuner.state, "learners": self.tuner.memories}
@@ -159,7 +175,17 @@ class Schedule:
         return has_time and self.tuner.has_stranded_chains(window)
 
     def _left(self) -> int:
-        return self.rule.cap(self.run) - self.state.step
+        return min(self.rule.cap(self.run) - self.state.step, self._affordable())
+
+    def _affordable(self) -> int:
+        return self.allowance.steps_left(self.state.work.density_evals)
+
+    def _cut_off(self) -> None:
+        state = self.state
+        if self.tuner.is_tuning:
+            self.tuner.freeze()
+        state.end, state.converged, state.pilots = state.step, False, None
+        self.allowance = self.allowance._replace(ran_out=True)
 
     def _anchor_step(self) -> int:
         """Late enough that the start is forgotten if burn-in sufficed, yet well before the end."""
@@ -244,6 +270,7 @@ class Schedule:
             if astray or state.judged > 1:
                 most = min(4 * window.steps, self._left() // 3)
                 # Gradients show a metric in few steps, where positions alone need a long window.
-                is_diffusive = any(part.kernel.is_diffusive for part in self.run.problem.parts)
-                least = window.steps if is_diffusive else min(window.steps, _GRADIENT_RETUNING)
+                least = window.steps
+                if not self.run.problem.is_diffusive:
+                    least = min(least, _GRADIENT_RETUNING)
                 self.tuner.begin(least, most, explore=astray)

@@ -79,7 +79,8 @@ class Session:
         stored = self._checkpointer.identity if self._checkpointer else None
         if self._request.automatic:
             self._request = self._request.sized(self._chosen_chains(problem, devices, stored))
-        asked, problem = self._request, problem.for_chains(self._request.chains)
+        asked = self._request
+        problem = problem.for_chains(asked.chains).with_jitter(asked.jitter)
         # A run that goes on keeps its seed, and the draws for which its burn-in was planned.
         seed = stored["seed"] if stored else self._hosts.from_first(fresh_seed)
         request = replace(
@@ -94,7 +95,6 @@ class Session:
             request.burn_in,
             draws=request.draws,
             thin=request.thin,
-            jitter=request.jitter,
         )
         sampler = Sampler([replicate], request.thin, self._hosts, devices)
         shape = self._hosts, sampler.batch.size, request.chains

@@ -17,7 +17,6 @@ from jmcmc.cli.config import read_config
 from jmcmc.cli.problem import read_problem
 from jmcmc.cli.user_code import UserCode
 from jmcmc.comparison.result import Comparison
-from jmcmc.results.run import Run
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 MODEL = "def logdensity(position, data):\n    return -0.5 * ((data['y'] - position['mu'])**2).sum()"
@@ -48,8 +47,9 @@ burn_in = 50
 @pytest.fixture(autouse=True)
 def blank_figures(monkeypatch):
     """Drawing is most of a small run's time, and has tests of its own."""
-    for result in (Run, Comparison):
-        monkeypatch.setattr(result, "plot", lambda self: Figure((1, 1)))
+    for name in ("results.run_report.trace_figure", "comparison.result.comparison_figure"):
+        monkeypatch.setattr(f"jmcmc.{name}", lambda *_: Figure((1, 1)))
+    monkeypatch.setattr(Comparison, "_transient", None)
 
 
 @pytest.fixture(autouse=True)
@@ -138,7 +138,7 @@ def test_an_interrupted_run_is_written_and_resumes(run, monkeypatch):
 
 
 def test_an_interrupt_in_burn_in_writes_no_result(run, monkeypatch):
-    empty = Run(draws={"mu": np.empty((64, 0))}, complete=False)
+    empty = jmcmc.Run(draws={"mu": np.empty((64, 0))}, complete=False)
     monkeypatch.setattr(jmcmc, "sample", lambda draws=250, **_: empty)
     assert run()[0] == 130
     assert not Path("out/posterior.nc").exists()
@@ -270,6 +270,20 @@ def test_compare(command):
     assert 0 < pd.read_csv("out/comparison.csv", index_col=0).loc["<long>", "rmse"] < 0.1
     assert "&lt;long&gt;" in Path("out/report.html").read_text(encoding="utf-8")
     assert "--overwrite" in command("compare", "a.toml", "--out", "out")[2]
+
+
+@pytest.mark.slow
+def test_compare_needs_no_strategies_and_takes_a_kernel_for_each(write, command):
+    write("model.py", MODEL), write("a.csv", "y\n1\n2\n3\n4\n")
+    write("bare.toml", CONFIG.partition("[compare]")[0])
+    status, out, err = command("compare", "bare.toml", "--out", "bare", "--replicates", 4)
+    assert status == 0, err
+    assert out.startswith("Use '") and len(pd.read_csv("bare/comparison.csv")) == 5
+    write("two.toml", f'{CONFIG}kernel = {{ name = "hmc", steps = 4 }}\n')
+    status, _, err = command("compare", "two.toml", "--out", "two", "--cost", "evaluations")
+    assert status == 0, err
+    row = pd.read_csv("two/comparison.csv").iloc[0]
+    assert row.evaluations == pytest.approx(2000, rel=0.1) and row.transitions < 1000
 
 
 def change_point_mean():

@@ -56,6 +56,7 @@ def test_among_many_replicates_each_fault_is_counted():
         "wild: in 3 of 3 replicates"
     ]
     assert "divergent" in result.warnings[0]
+    assert 0.5 * 34 * 30 < result.table.divergences["wild"] <= 34 * 30
 
 
 @pytest.mark.slow

@@ -6,11 +6,11 @@ import pytest
 
 import jmcmc
 from jmcmc import IndependentChains, ManyChains, SingleChain
+from tests.comparison.autoregression import START, exact_moments
 
 pytestmark = pytest.mark.slow
 
 RHOS = np.float32([0.9, -0.5])
-START = 5.0
 KERNEL = jmcmc.Transition(
     lambda x, key: RHOS * x + np.sqrt(1 - RHOS**2) * jax.random.normal(key, (2,))
 )
@@ -28,12 +28,6 @@ def compare(strategies, budget, replicates=2048):
     )
 
 
-def exact(rho, chains, burn_in, draws):
-    steps = burn_in + np.arange(1, draws + 1)
-    covariance = rho ** abs(steps - steps[:, None]) - rho ** (steps + steps[:, None])
-    return START * np.mean(rho**steps), covariance.mean() / chains
-
-
 @pytest.mark.parametrize(
     ("strategy", "shape"),
     [
@@ -47,7 +41,7 @@ def exact(rho, chains, burn_in, draws):
 def test_bias_and_variance_are_exact(strategy, shape):
     result = compare({"s": strategy}, 200)
     for rho, (_, row) in zip(RHOS.astype(float), result.details.iterrows(), strict=True):
-        bias, variance = exact(rho, *shape)
+        bias, variance = exact_moments(rho, *shape)
         assert abs(row.bias - bias) < 4 * row.bias_se
         assert abs(row.variance - variance) < 4 * row.variance_se
         assert abs(row.rmse - np.sqrt(bias**2 + variance)) < 4 * row.rmse_se

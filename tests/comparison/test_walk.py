@@ -104,12 +104,13 @@ def test_four_strategies_at_one_budget(four):
     assert table.rmse.long < table.rmse.independent / 2
 
 
-def test_figure_has_four_plots_and_names_stay_text(four):
+def test_figure_has_five_plots_and_names_stay_text(four):
     figure = four.plot()
     figure.savefig(io.BytesIO(), format="png")
-    error, bias, band, distance = figure.axes
-    assert [text.get_text() for text in error.get_legend().get_texts()] == list(four.table.index)
-    assert [line.get_ydata()[-1] for line in error.lines] == pytest.approx(four.table.rmse.tolist())
+    error, bias, band, distance, ranking = figure.axes
+    scores = four.table.scaled_rmse
+    assert [text.get_text() for text in ranking.get_yticklabels()] == [*scores.sort_values().index]
+    assert [line.get_ydata()[-1] for line in error.lines] == pytest.approx(scores.tolist())
     curve = bias.lines[0]
     assert np.interp(29, curve.get_xdata(), curve.get_ydata()) == pytest.approx(MEANS[30], abs=0.12)
     assert len(band.lines) == 2
@@ -173,7 +174,7 @@ def test_unmet_pairs_leave_no_estimate():
             budget=2000,
             replicates=256,
         )
-    assert np.isnan(result.table.rmse.c)
+    assert np.isnan(result.table.rmse.c) and result.table.gave_up.c > 0 and result.best is None
 
 
 def test_reference_run_stands_in_for_the_truth():

@@ -40,3 +40,14 @@ def test_a_long_vector_hides_nothing_and_odd_values_and_names_render():
     titles = [axes.get_title("left") for axes in figure.axes[::2]]
     assert titles == [f"a[{i}]" for i in range(5)] + list(draws)[1:]
     assert figure.canvas.manager is None
+
+
+@pytest.mark.slow
+def test_named_scalars_are_drawn_and_many_get_their_intervals():
+    theta = np.arange(400) + np.linspace(-1, 1, 21)[:, None, None]
+    run = Run(draws={"mu": np.ones((21, 1)), "theta": theta})
+    titles = [axes.get_title("left") for axes in run.plot(["theta[399]", "mu"]).axes[::2]]
+    assert titles == ["theta[399]", "mu"]
+    overview, *rest = run.plot("theta").axes
+    np.testing.assert_allclose(overview.lines[0].get_ydata(), np.arange(400), atol=1e-9)
+    assert len(rest) == 16
