@@ -175,8 +175,11 @@ def _warnings(
     """Our own field has strategies that are meant to fail, and the table shows how."""
     notes = list(plan.losses)
     if not plan.reference.is_given:
-        lead = "The reference run is doubtful, and so is every bias and RMSE"
-        notes += [f"{lead}: {finding.message}" for finding in plan.reference.findings]
+        grave, mild = (
+            "The reference run is doubtful, and so is every bias and RMSE",
+            "In the reference run",
+        )
+        notes += [f"{grave if f.grave else mild}: {f.message}" for f in plan.reference.findings]
     notes += filter(None, [verdict.interruption])
     for name, estimates in done.items():
         label = f"{name}: " if len(plan.contenders) * plan.replicates > 1 else ""

@@ -20,10 +20,12 @@ class Errors(NamedTuple):
     """Each scalar's RMSE in posterior sds, and the standard error of the log of its square.
 
     The RMSE is -inf for a scalar that cannot be scored, and NaN where an estimate is missing.
+    ``pooled`` is the same pair for the mean square over all scalars.
     """
 
     rmse: np.ndarray
     noise: np.ndarray
+    pooled: tuple[float, float]
 
     @classmethod
     @np.errstate(all="ignore")
@@ -34,9 +36,12 @@ class Errors(NamedTuple):
         # By luck a small sample has too little spread, so normal theory sets a floor.
         normal = np.sqrt((2 * variance**2 + 4 * bias**2 * variance) / count)
         spread = np.maximum(standard_error(errors**2), normal)
-        spread = np.hypot(spread, mean_square_shift(bias, reference.error / reference.sd))
-        rmse = np.where(np.isfinite(mse), np.sqrt(mse), np.nan)
-        return cls(np.where(scorable(reference), rmse, -np.inf), np.where(mse > 0, spread / mse, 0))
+        shift, scored = mean_square_shift(bias, reference.error / reference.sd), scorable(reference)
+        rmse = np.where(scored, np.where(np.isfinite(mse), np.sqrt(mse), np.nan), -np.inf)
+        totals = (errors[:, scored] ** 2).sum(1)
+        pooled_spread = np.hypot(standard_error(totals), shift[scored].sum())
+        pooled = np.sqrt(totals.mean() / scored.sum()), pooled_spread / totals.mean()
+        return cls(rmse, np.where(mse > 0, np.hypot(spread, shift) / mse, 0), pooled)
 
     @property
     def worst(self) -> int:
@@ -121,7 +126,8 @@ def _is_worse(other: Standing, best: Standing, rivals: int) -> bool:
     """Whether some scalar of ``other`` has a larger error than every scalar of the best has.
 
     Each pair has a t test on the logs of the mean squares. That any scalar may be the one, against
-    any rival, needs Bonferroni's correction; that all of the best's must be beaten needs none.
+    any rival, needs Bonferroni's correction; that all of the best's must be beaten needs none. The mean
+    over scalars is tried too: it is at most the worst, and far less noisy where many are alike.
     """
     from scipy.special import stdtrit
 
@@ -129,8 +135,14 @@ def _is_worse(other: Standing, best: Standing, rivals: int) -> bool:
     if min(other.replicates, best.replicates) < 2:
         return False
     scored = np.flatnonzero(ours.rmse >= 0)
-    tested = scored[np.argsort(-ours.rmse[scored])[:_MOST_TESTED], None]
-    level = _FALSE_EXCLUSIONS / (rivals * len(scored))
-    limit = -stdtrit(other.replicates + best.replicates - 2, level)
-    gaps = 2 * np.log(ours.rmse[tested] / theirs.rmse[scored])
-    return bool((gaps > limit * np.hypot(ours.noise[tested], theirs.noise[scored])).all(1).any())
+    worst = scored[np.argsort(-ours.rmse[scored])[:_MOST_TESTED]]
+    tests = [(ours.rmse[index], ours.noise[index], len(scored)) for index in worst]
+    if len(scored) > 1:
+        tests = [(rmse, noise, 2 * count) for rmse, noise, count in [*tests, (*ours.pooled, 1)]]
+    freedom = other.replicates + best.replicates - 2
+    for rmse, noise, count in tests:
+        limit = -stdtrit(freedom, _FALSE_EXCLUSIONS / (rivals * count))
+        gaps = 2 * np.log(rmse / theirs.rmse[scored])
+        if (gaps > limit * np.hypot(noise, theirs.noise[scored])).all():
+            return True
+    return False

@@ -77,7 +77,7 @@ class Verdict:
         standing, rivals = self.ranking.standings[best], self.ranking.tied[1:]
         worst = self.scalars[standing.errors.worst]
         error = f"{standing.errors.score:#.2g} posterior sds"
-        result = f"for {self.budget.amount:,} {self.budget.unit}, its error is at most {error}"
+        result = f"for {self.budget.amount:,} {self.budget.unit}, its worst error is {error}"
         if standing.gave_up > MOST_GIVING_UP:
             yield f"Every strategy gave up, so raise the budget. The least bad is {best!r}:"
         else:

@@ -30,7 +30,8 @@ pre { background: #f3f5f7; padding: 0.6rem; white-space: pre-wrap; font-size: 0.
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2rem 0.55rem; text-align: right; white-space: nowrap; }
-th:first-child { text-align: left; }
+th { white-space: normal; max-width: 20rem; }
+th:first-child { text-align: left; min-width: 6rem; }
 tbody tr:nth-child(odd) { background: #f3f5f7; }
 img { max-width: 100%; }
 """

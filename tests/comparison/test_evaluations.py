@@ -59,11 +59,12 @@ def test_a_burn_in_that_the_budget_cannot_pay_for_is_cut_off_and_shown():
 
 def test_a_cut_while_only_pilots_run_leaves_every_chain_to_draw(monkeypatch):
     monkeypatch.setattr(pilots, "_LEAST_WORK", 0)
-    slow = jmcmc.HMC(steps=4)
-    table = compare({"s": ManyChains(128, kernel=slow)}, 128 * 70).table
-    assert table.gave_up.s == 1 and table.evaluations.s < 1.1 * 128 * 70
+    strategies = {"s": ManyChains(128, kernel=jmcmc.HMC(steps=4))}
+    result = compare(strategies, 128 * 56, f=lambda x: 1 + 0 * x[0], replicates=1)
+    table = result.table
+    assert table.gave_up.s == 1 and table.evaluations.s < 1.1 * 128 * 56
     assert table.transitions.s < 128 * table.sequential_steps.s
-    assert np.isfinite(table.rmse.s)
+    assert (result.estimates["s"] == 1).all()
 
 
 def test_what_cannot_be_counted_is_refused():

@@ -38,6 +38,12 @@ def test_equals_are_tied_and_a_double_error_is_not(scalars):
         assert sum(name in tied for tied in ties) <= 0.05 * TRIALS
 
 
+def test_few_replicates_of_many_scalars_still_show_a_plain_loser():
+    errors = np.random.default_rng(0).normal(size=(3, 16, 400))
+    found = ranking({"a": errors[0], "b": errors[1], "poor": 5 * errors[2]})
+    assert set(found.tied) == {"a", "b"}
+
+
 def test_errors_count_in_posterior_sds_and_constants_are_left_out():
     errors = {"a": np.tile([10.0, 0.1, 1], (8, 1)), "b": np.tile([1.0, 0.3, 0], (8, 1))}
     found = ranking(errors, sd=np.array([100.0, 0.5, 0]))
