@@ -14,6 +14,7 @@ from jmcmc.finite import FiniteChain
 from jmcmc.kernels.adaptive import AM, RAM
 from jmcmc.kernels.componentwise import Componentwise
 from jmcmc.kernels.compose import Cycle, Gibbs, Mixture
+from jmcmc.kernels.crank_nicolson import CrankNicolson
 from jmcmc.kernels.custom import Custom
 from jmcmc.kernels.discrete import Discrete
 from jmcmc.kernels.hastings import Independence, Metropolis, MetropolisHastings
@@ -21,6 +22,8 @@ from jmcmc.kernels.hmc import HMC
 from jmcmc.kernels.mala import MALA
 from jmcmc.kernels.nuts import NUTS
 from jmcmc.kernels.random_walk import RandomWalk
+from jmcmc.kernels.slice import Slice
+from jmcmc.kernels.tempered import Tempered
 from jmcmc.kernels.transition import Conditional, Transition
 from jmcmc.model.adapters.black_box import black_box
 from jmcmc.model.adapters.numpyro_model import from_numpyro
@@ -39,6 +42,7 @@ __all__ = [
     "Componentwise",
     "Conditional",
     "CoupledChains",
+    "CrankNicolson",
     "Custom",
     "Cycle",
     "Discrete",
@@ -55,6 +59,8 @@ __all__ = [
     "Run",
     "SamplingWarning",
     "SingleChain",
+    "Slice",
+    "Tempered",
     "Transition",
     "black_box",
     "burnin",

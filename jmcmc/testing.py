@@ -68,6 +68,15 @@ def check_invariance(
     for name, function in {"logdensity": logdensity, "exact_draw": exact_draw}.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function; got {type(function).__name__}.")
+    if not getattr(
+        getattr(kernel, "kernel", None) if hasattr(kernel, "init") else kernel,
+        "keeps_target_from_any_draw",
+        True,
+    ):
+        raise ValueError(
+            "A ladder's hot rungs would need exact draws too, so Tempered cannot be checked this "
+            "way. Check the kernel inside it."
+        )
     data = jax.device_put(data)
     program = _program(
         _stepper(kernel, logdensity, constraints, data),

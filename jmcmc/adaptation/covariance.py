@@ -29,6 +29,28 @@ def fit_covariance(old: Metric, real: np.ndarray, worth: float) -> Metric:
     return DenseMetric(scale[:, None] * (vectors * np.sqrt(values / values.mean())))
 
 
+def blend_covariance(old: Metric, real: np.ndarray, worth: float) -> Metric:
+    """The rows' covariance, with the old one as a prior that is worth as many draws as values."""
+    rows = centred(real, row_weights(np.asarray(old.whiten(real - real[0]))))
+    white = np.asarray(old.whiten(rows))
+    if not np.isfinite(white).all():
+        return old
+    share = worth / (worth + (white.shape[1] if isinstance(old, DenseMetric) else 4))
+    new: Metric
+    if isinstance(old, DenseMetric):
+        values, vectors = np.linalg.eigh(white.T @ white)
+        new = DenseMetric(old.factor @ (vectors * np.sqrt(share * values.clip(0) + 1 - share)))
+    else:
+        new = DiagonalMetric(old.scale * np.sqrt(share * (white**2).sum(0) + 1 - share))
+    return new if new.scale.min() > 1 / SCALE_LIMIT and new.scale.max() < 10 * SCALE_LIMIT else old
+
+
+def widened(metric: Metric, factor: float) -> Metric:
+    if isinstance(metric, DenseMetric):
+        return DenseMetric(factor * metric.factor)
+    return DiagonalMetric(factor * metric.scale)
+
+
 def _denoised(logs: np.ndarray, noise: float) -> np.ndarray:
     centre = median(logs)
     signal = (logs - centre) ** 4

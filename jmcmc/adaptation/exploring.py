@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmcmc.adaptation.metric import Metric, with_inverse, with_rows
+from jmcmc.adaptation.noncentring import NonCentring
 from jmcmc.model.arrays import Array
 from jmcmc.model.layout import Layout
 
@@ -23,6 +24,8 @@ FIRST_REACH = 2.0
 # The outer kicks of a pair of steps (Blanes, Casas and Sanz-Serna 2014); 1/4 is the leapfrog.
 TWO_STAGE_KICK = 0.211781
 _LARGEST_FACTOR = 1e12
+# Shortened steps span this ratio.
+_SHORTENINGS = 32.0
 # A free value this large is seldom the log of anything, and may move by its own size.
 _LARGE_VALUE = 16.0
 
@@ -58,6 +61,12 @@ class StepTuning(NamedTuple):
     # Whether a rounded force may be used, and whether some trajectories measure its error.
     trusts_rounding: Any = None
     probes_rounding: Any = None
+    # The coordinates in which trajectories run, and to which the rest of this refers.
+    noncentring: NonCentring | None = None
+    # The share of trajectories that take a much smaller step.
+    short_share: Any = None
+    # For a kernel that moves around a fitted distribution.
+    centre: Any = None
 
     @classmethod
     def of(cls, metric: Metric, step_size: Array, layout: Layout) -> "StepTuning":
@@ -66,6 +75,16 @@ class StepTuning(NamedTuple):
 
     def own_step_size(self, factor: Array) -> Array:
         return self.step_size * jnp.where(self.exploring, factor, 1)
+
+    def shortening(self, uniform: Array) -> Array | float:
+        """A random factor of the step size, which lets a chain move in a region too stiff for it.
+
+        It does not depend on the state, so the mixture of kernels keeps the target.
+        """
+        if self.short_share is None:
+            return 1.0
+        depth = uniform / jnp.maximum(self.short_share, uniform)
+        return jnp.where(uniform < self.short_share, 0.5 * _SHORTENINGS ** -(depth**2), 1)
 
     def first_kick(self, number: Array | int) -> Array | float:
         """The share of this step's kick that comes before its drift."""

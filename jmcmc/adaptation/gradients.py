@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ _MOST_FORCES = 256
 _MOST_PAIRED_ACCEPTANCE, _FEWEST_PAIRED_STEPS = 0.95, 1.5
 # Over a trajectory a few sds long, a force that is wrong by this costs a few percent of acceptance.
 _MOST_FORCE_ERROR = 0.02
+# The share of trajectories with shortened steps, by whether burn-in met stiff regions.
+_SHORT_SHARES = {False: 1 / 48, True: 1 / 6}
 
 
 class GradientFeedback(NamedTuple):
@@ -90,6 +92,9 @@ class GradientLearner(MetricLearner):
         if tuning.trusts_rounding is not None:
             probes = stage in ("learn", "polish")
             tuning = tuning._replace(trusts_rounding=memory.trusts_rounding, probes_rounding=probes)
+        if tuning.short_share is not None and stage == "frozen":
+            has_trouble = memory.target_acceptance > self.target_acceptance
+            tuning = tuning._replace(short_share=_SHORT_SHARES[bool(has_trouble)])
         if self.tunes_integrator:
             tuning = tuning._replace(two_stage=memory.two_stage and stage != "explore")
         if trajectory := memory.trajectory:
@@ -105,6 +110,10 @@ class GradientLearner(MetricLearner):
             # Steps are counted from the shared step size, which is arbitrary while factors differ.
             return tuning._replace(length=_EXPLORING_STEPS * step_size)
         return tuning
+
+    def flies_off(self, feedback: GradientFeedback) -> bool:
+        force = _largest_force(self.init().metric, feedback.gradient)
+        return bool(self.initial.step_size / 2 * force > _LEAST_TOP_SPEED)
 
     def _suits_two_stage(self, memory: MetricMemory) -> bool:
         """It is less stable than the leapfrog, and its shortest trajectory is twice as long."""
@@ -144,21 +153,6 @@ class GradientLearner(MetricLearner):
         if memory.trajectory:
             memory = memory._replace(trajectory=memory.trajectory.aimed(memory.metric, real))
         return memory
-
-
-class RescueLearner(GradientLearner):
-    """For a gradient kernel whose settings are all given. If those cannot move chains from their
-    starts, it tunes others to bring them to the bulk, and then forgets them."""
-
-    tunes = False
-    rescues = True
-
-    def entering(self, memory: MetricMemory, before: Stage, stage: Stage) -> Any:
-        return None if stage == "frozen" else super().entering(memory, before, stage)
-
-    def flies_off(self, feedback: GradientFeedback) -> bool:
-        force = _largest_force(self.init().metric, feedback.gradient)
-        return bool(self.initial.step_size / 2 * force > _LEAST_TOP_SPEED)
 
 
 def _with_new_length(memory: MetricMemory, window: Window) -> MetricMemory:

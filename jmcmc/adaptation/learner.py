@@ -1,8 +1,9 @@
 """What a learner is: ``init``, ``update`` and ``tuning`` on a memory of its own, in NumPy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from jmcmc.adaptation.exploring import FIRST_REACH, StepTuning
 from jmcmc.adaptation.history import History, median
 from jmcmc.adaptation.metric import LowRankMetric, Metric, with_rows
+from jmcmc.adaptation.noncentring import NonCentring
 from jmcmc.adaptation.step_size import StepSize
 from jmcmc.adaptation.trajectory import Trajectory
 from jmcmc.model.arrays import Array, PyTree
@@ -17,6 +19,8 @@ from jmcmc.model.arrays import Array, PyTree
 # explore: each chain has its own step size. learn: all share one. polish: the metric is final.
 Stage = Literal["explore", "learn", "polish", "frozen"]
 Feedback = TypeVar("Feedback")
+# From rows of a kernel's real values to their log densities and gradients.
+Evaluate: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class TuningWindow(NamedTuple, Generic[Feedback]):
@@ -30,6 +34,12 @@ class TuningWindow(NamedTuple, Generic[Feedback]):
     feedback: Feedback
     # Flags for the steps that ran this kernel, and not another of a mixture.
     taken: np.ndarray
+    # The most steps that can follow before the metric must be final.
+    left: int = 0
+    # For a look at places where no chain is, if the kernel allows that.
+    evaluate: Evaluate | None = None
+    # How many such evaluations a search can afford.
+    evaluations: int = 0
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,10 @@ class Learner:
     is_per_chain: ClassVar[bool] = False
     # Whether it can stand in for given settings that cannot move a chain from its start.
     rescues: ClassVar[bool] = False
+    # Whether a chain of low density is as good as any, and so is neither left out nor restarted.
+    keeps_all_chains: ClassVar[bool] = False
+    # Whether it would evaluate so many points as to repay compiling a program for them.
+    evaluates_many: ClassVar[bool] = False
 
     def init(self) -> Any:
         return ()
@@ -70,6 +84,18 @@ class Learner:
         """The kernel's tuning for a window in this stage."""
         return self.initial
 
+    def in_own_coordinates(
+        self, memory: Any, real: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """A window's values with these as the kernel moves them, and the log Jacobian.
+
+        None if they are the same.
+        """
+        return None
+
+    def has_new_coordinates(self, before: Any, after: Any) -> bool:
+        return False
+
     def flies_off(self, feedback: Any) -> bool:
         """For one that rescues: whether the given settings would throw a chain from its start."""
         return False
@@ -87,6 +113,7 @@ class MetricMemory(NamedTuple):
     step_factor: float = 1.0
     # By how much, beyond noise, the scales have lately been moving.
     change: float = 0.0
+    centre: np.ndarray | None = None
     # The rest is for gradient kernels.
     target_acceptance: float = 0.0
     top_speed: float = math.inf
@@ -94,6 +121,10 @@ class MetricMemory(NamedTuple):
     most_steps: int = 0
     two_stage: bool = False
     trusts_rounding: bool = False
+    noncentring: NonCentring = NonCentring()
+    # Since the stage began, or the coordinates changed.
+    windows: int = 0
+    failed_searches: int = 0
 
     def refitted(self, metric: Metric, worth: float) -> "MetricMemory":
         """With a metric that was fitted to rows worth this many independent draws."""

@@ -139,6 +139,8 @@ def with_inverse(metric: Metric) -> Metric:
     """The same metric, ready to whiten inside a compiled program."""
     if not isinstance(metric, DenseMetric):
         return metric
+    if is_traced(metric):
+        return metric._replace(inverse=jnp.linalg.inv(metric.factor))
     inverse = np.linalg.inv(np.asarray(metric.factor, np.float64))
     return metric._replace(inverse=inverse.astype(metric.factor.dtype))
 

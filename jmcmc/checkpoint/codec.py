@@ -70,7 +70,13 @@ def from_bytes(data: bytes) -> Any:
 
 
 def rebuilt(template: Any, stored: Any) -> Any:
-    """What was read, in the classes of the template's records. A field that it lacks is kept."""
+    """What was read, in the classes of the template's records. A field that it lacks is kept.
+
+    A list that has grown takes the template's last item for the rest.
+    """
+    if isinstance(template, list) and isinstance(stored, list) and template:
+        last = len(template) - 1
+        return [rebuilt(template[min(index, last)], own) for index, own in enumerate(stored)]
     if stored is None or not (fields := _fields(template)):
         return stored
     return type(template)(

@@ -20,7 +20,7 @@ from jmcmc.comparison import result as comparison
 from jmcmc.comparison.strategy import Strategy
 from jmcmc.errors import suggest, whole_number
 from jmcmc.results import run_report
-from jmcmc.results.record import shape_of
+from jmcmc.results.record import learned_notes, shape_of
 from jmcmc.results.report import write_csv, write_report
 from jmcmc.results.summary import summarise_file
 from jmcmc.rules.rule import Rule
@@ -73,6 +73,8 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
     console.table(summary)
     if sizing := result.settings.get("sizing"):
         console.say(f"\nIt chose {sizing}.")
+    for note in learned_notes(result).values():
+        console.say(f"\n{note}")
     console.say(f"\nSeed {result.seed}, burn-in {result.burn_in:,}. Results are in {folder.path}")
     if not result.complete:
         console.say(f"The run was interrupted. {_RESUME}")

@@ -126,8 +126,9 @@ def _is_worse(other: Standing, best: Standing, rivals: int) -> bool:
     """Whether some scalar of ``other`` has a larger error than every scalar of the best has.
 
     Each pair has a t test on the logs of the mean squares. That any scalar may be the one, against
-    any rival, needs Bonferroni's correction; that all of the best's must be beaten needs none. The mean
-    over scalars is tried too: it is at most the worst, and far less noisy where many are alike.
+    any rival, needs Bonferroni's correction; that all of the best's must be beaten needs none.
+    The mean over scalars is tried too: it is at most the worst, and far less noisy where many are
+    alike.
     """
     from scipy.special import stdtrit
 

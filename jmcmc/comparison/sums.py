@@ -18,12 +18,14 @@ class SumStore(Store):
         self, sampler: Sampler, f: Quantity, edges: np.ndarray, scalars: slice = slice(None)
     ) -> None:
         # As many draws as one call of the sampler's program can bring.
-        most = sampler.batch.placement.width * min(
-            sampler.batch.program.capacity, rounded_up(int(edges.max()))
-        )
+        draws = min(sampler.batch.program.capacity, self._draws_at_once(edges))
+        most = sampler.batch.placement.width * draws
         self._f = AtEachDraw(f.traced, sampler.problem.layout.point_shapes(), most)
         self.edges, self._scalars, self.programs = np.unique(edges), scalars, [self._f.program]
         self._sums = np.zeros((len(self.edges), len(f.names[scalars]), sampler.batch.size))
+
+    def _draws_at_once(self, edges: np.ndarray) -> int:
+        return rounded_up(int(edges.max()))
 
     def write(self, first: int, chains: slice | np.ndarray, records: Record) -> None:
         draws, width = records.logdensity.shape
@@ -53,6 +55,10 @@ class MomentStore(SumStore):
         super().__init__(sampler, f, np.array([draws]))
         # Sums are of differences from each chain's first value, so that they do not cancel.
         self._first, self._squares = np.zeros((2, *self._sums.shape[1:]))
+
+    def _draws_at_once(self, edges: np.ndarray) -> int:
+        """Their number follows from a burn-in, and each must not compile anew."""
+        return 128
 
     @np.errstate(all="ignore")
     def _add(self, first: int, chains: slice | np.ndarray, values: np.ndarray) -> None:

@@ -39,6 +39,10 @@ class Kernel:
     counts_evaluations: ClassVar[bool] = True
     # Why it cannot be a member of Gibbs, Cycle or Mixture, if it cannot.
     cannot_compose: ClassVar[str] = ""
+    # Whether a real value that it moves has a density, and is not one of a list.
+    moves_continuously: ClassVar[bool] = True
+    # Whether a chain that starts from a draw of the target is at once stationary.
+    keeps_target_from_any_draw: ClassVar[bool] = True
 
     def bind(
         self,
@@ -113,6 +117,14 @@ class Kernel:
         """A warning, if this mean acceptance shows that it mixes more slowly than it could."""
         return ""
 
+    def notes(self, layout: Layout, tuning: PyTree, stats: dict[str, Array]) -> dict[str, str]:
+        """Sentences for ``Run.settings`` on what was learned. ``stats`` are each chain's last."""
+        return {}
+
+    def warning(self, stats: dict[str, Array]) -> str:
+        """A doubt about the draws, from each chain's last ``stats``."""
+        return ""
+
     def coupling(self, layout: Layout) -> Coupling | None:
         """How two chains step together so that they can meet."""
         return None
@@ -140,6 +152,21 @@ class Kernel:
     def arranged(self, values: Iterator[PyTree]) -> PyTree:
         """One value for each of ``parts``, nested as this kernel's tuning is."""
         return next(values)
+
+    def moves_slowly(self, layout: Layout) -> bool:
+        return self.is_diffusive
+
+    def moved_leaves(self, layout: Layout) -> set[int]:
+        return {index for part in self.parts(layout) if part.chance for index in part.leaves}
+
+    def bad_gradients(self, layout: Layout, observed: list[Observed]) -> np.ndarray:
+        """Flags for the gradients that are not finite, which broadcast to ``(value, chain)``."""
+        bad = np.zeros((layout.size, 1), bool)
+        for part, own in zip(self.parts(layout), observed, strict=True):
+            if part.kernel.uses_gradient:
+                bad = bad | np.zeros(own.feedback.gradient.shape[1], bool)
+                bad[part.columns] |= ~np.isfinite(own.feedback.gradient)
+        return bad
 
     def start(self, target: Target, point: Point, tuning: PyTree) -> tuple[State, Counts]:
         stats, cache = self.blank(target, point)
@@ -225,7 +252,7 @@ def initial_tuning(kernel: Kernel, layout: Layout) -> PyTree:
 def layout_for(kernel: Kernel, position: PyTree, constraints: Any, data: PyTree) -> Layout:
     """Lay out a position, making floats of the integers that the kernel moves continuously."""
     layout = Layout.of(position, constraints)
-    moved = {index for part in kernel.parts(layout) if part.chance for index in part.leaves}
+    moved = kernel.moved_leaves(layout)
     if frozen := [leaf.name for index, leaf in enumerate(layout.leaves) if index not in moved]:
         raise ValueError(
             f"No block updates {some(frozen)}. Give each a Gibbs block, or move constants into "

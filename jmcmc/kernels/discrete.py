@@ -32,6 +32,7 @@ class Discrete(Kernel):
 
     values: Any
     reads_density = False
+    moves_continuously = False
 
     def __post_init__(self) -> None:
         if isinstance(self.values, jax.core.Tracer):

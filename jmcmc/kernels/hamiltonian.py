@@ -1,5 +1,6 @@
 """What MALA, HMC and NUTS share: their settings, their tuning and the end of a trajectory."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -8,14 +9,18 @@ import numpy as np
 
 from jmcmc.adaptation import metric as metrics
 from jmcmc.adaptation.exploring import StepTuning
-from jmcmc.adaptation.gradients import GradientFeedback, GradientLearner, RescueLearner
+from jmcmc.adaptation.funnels.fitting import MOST_VALUES
+from jmcmc.adaptation.funnels.learner import NonCentringLearner, with_noncentring
+from jmcmc.adaptation.gradients import GradientFeedback, GradientLearner
+from jmcmc.adaptation.noncentring import NonCentring
+from jmcmc.adaptation.rescue import RescueLearner
 from jmcmc.errors import suggest
 from jmcmc.kernels.accept import accept
 from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.leapfrog import PhasePoint, error_after_cut, is_divergent
 from jmcmc.kernels.settings import check_covariance, check_positive, check_rate, with_settings
 from jmcmc.kernels.state import Counts, Observed, State
-from jmcmc.model.arrays import Array, PyTree, as_array
+from jmcmc.model.arrays import Array, PyTree, as_array, select
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
@@ -36,11 +41,12 @@ GradientState: TypeAlias = State[StepTuning, GradientCache]
 
 
 class Hamiltonian(Kernel):
-    """Subclasses are dataclasses with these three settings."""
+    """Subclasses are dataclasses with these settings; the last is optional."""
 
     step_size: Any
     metric: Any
     target_acceptance: float | None
+    reparameterise: Any = False
 
     uses_gradient = True
     is_diffusive = False
@@ -58,6 +64,15 @@ class Hamiltonian(Kernel):
             vars(self)["metric"] = "auto"
         elif not isinstance(self.metric, dict):
             check_covariance("metric", self.metric)
+        is_auto = isinstance(self.reparameterise, str) and self.reparameterise == "auto"
+        if not (is_auto or self.reparameterise is False or self._given_noncentring):
+            raise ValueError(
+                f'reparameterise must be "auto" or False; got {self.reparameterise!r}.'
+            )
+
+    @property
+    def _given_noncentring(self) -> NonCentring | None:
+        return self.reparameterise if isinstance(self.reparameterise, NonCentring) else None
 
     def blank(self, target: Target, point: Point) -> tuple[dict[str, Array], GradientCache]:
         zero, no = jnp.zeros((), target.layout.dtype), jnp.asarray(False)
@@ -81,8 +96,16 @@ class Hamiltonian(Kernel):
             metric = metrics.from_covariance(self.metric, layout, "metric")
         step_size = 0.5 * layout.size**-0.25 if self.step_size is None else self.step_size
         tuning = StepTuning.of(metric, as_array(step_size, "step_size"), layout)
+        if given := self._given_noncentring:
+            if given.size != layout.size:
+                raise ValueError(
+                    f"This kernel's non-centring was learned for {given.size} free values, but "
+                    f'there are {layout.size}. Use reparameterise="auto" to learn it again.'
+                )
+            tuning = with_noncentring(tuning, given)
         if self.step_size is None and not self.is_diffusive:
-            return tuning._replace(top_speed=np.asarray(np.inf, layout.dtype))
+            top_speed, short_share = np.array([np.inf, 0], layout.dtype)
+            return tuning._replace(top_speed=top_speed, short_share=short_share)
         return tuning
 
     def learner(self, layout: Layout) -> GradientLearner:
@@ -91,10 +114,14 @@ class Hamiltonian(Kernel):
             "target_acceptance": self.target_acceptance or self.default_acceptance,
             "may_raise_target": self.target_acceptance is None and not self.is_diffusive,
             "error_order": self.error_order,
+            "layout": layout,
         }
         step, metric = self.step_size is None, isinstance(self.metric, str)
+        # A step size or a metric that is given refers to the user's own coordinates.
+        is_free = step and metric and self.reparameterise == "auto"
+        aims["searches"] = is_free and 1 < layout.size <= MOST_VALUES
         if step or metric or initial.slowest is not None:
-            return GradientLearner(initial, tunes_step=step, tunes_metric=metric, **aims)
+            return NonCentringLearner(initial, tunes_step=step, tunes_metric=metric, **aims)
         return RescueLearner(initial, **aims)
 
     def observe(self, state: GradientState) -> list[Observed]:
@@ -106,13 +133,49 @@ class Hamiltonian(Kernel):
     def tuned(self, layout: Layout, tuning: StepTuning, caches: PyTree) -> Kernel:
         step_size = float(tuning.step_size) if self.step_size is None else self.step_size
         metric = tuning.metric.as_setting() if isinstance(self.metric, str) else self.metric
-        return with_settings(self, step_size=step_size, metric=metric)
+        kernel = with_settings(self, step_size=step_size, metric=metric)
+        if tuning.noncentring:
+            return with_settings(kernel, reparameterise=tuning.noncentring)
+        return kernel
+
+    def notes(self, layout: Layout, tuning: StepTuning, stats: dict[str, Array]) -> dict[str, str]:
+        if not tuning.noncentring:
+            return {}
+        return {"reparameterised": f"Non-centred {tuning.noncentring.summary}."}
+
+
+def target_of(target: Target, tuning: StepTuning) -> Target:
+    """The target of a trajectory. A state stays in the model's own coordinates, and only
+    ``start_of`` and ``moved_to`` convert, so tuning can change them at any time."""
+    if not (transform := tuning.noncentring):
+        return target
+
+    def with_gradient(point: Point) -> tuple[Array, Array]:
+        mapped = transform.at_white(point.real)
+        logdensity, gradient = target.value_and_gradient(mapped.free)
+        return logdensity + mapped.log_jacobian, mapped.white_gradient(gradient)
+
+    def cheap_gradient(point: Point) -> Array:
+        assert target.cheap_force is not None
+        mapped = transform.at_white(point.real)
+        return mapped.white_gradient(target.cheap_force.gradient(Point(mapped.free)))
+
+    return replace(
+        target,
+        logdensity=lambda point: with_gradient(point)[0],
+        with_gradient=with_gradient,
+        cheap_force=target.cheap_force and target.cheap_force._replace(gradient=cheap_gradient),
+    )
 
 
 def start_of(state: GradientState, momentum: Array) -> PhasePoint:
-    gradient = state.cache.gradient
+    real, logdensity, gradient = state.position.real, state.logdensity, state.cache.gradient
+    if transform := state.tuning.noncentring:
+        mapped = transform.at_free(real)
+        real, logdensity = mapped.white, logdensity + mapped.log_jacobian
+        gradient = mapped.white_gradient(gradient)
     force = state.tuning.metric.colour_transposed(gradient)
-    return PhasePoint(state.position.real, momentum, state.logdensity, gradient, force)
+    return PhasePoint(real, momentum, logdensity, gradient, force)
 
 
 def step_size_of(state: GradientState) -> Array:
@@ -138,21 +201,37 @@ def accept_end(
     )
     outside = ~jnp.isfinite(end.logdensity) & ~stats["diverging"]
     state = state._replace(cache=state.cache._replace(outside=outside))
-    stayed, moved = (moved_to(state, point, stats) for point in (start, end))
+    stayed, moved = _with_stats(state, start, stats), moved_to(state, end, stats)
     state, counts = accept(stayed, moved, -error, log_uniform)
     # What follows a divergence says nothing about the user's density.
     invalid = jnp.where(outside, counts.invalid, 0)
     return with_next_factor(state, climbed), Counts(stats["n_steps"], stats["n_steps"], invalid)
 
 
-def moved_to(state: GradientState, point: PhasePoint, stats: dict[str, Array]) -> GradientState:
-    stats = state.stats | stats | {"energy": point.energy}
-    return state._replace(
-        position=Point(point.real),
-        logdensity=point.logdensity,
-        stats=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), stats, state.stats),
-        cache=state.cache._replace(gradient=point.gradient),
+def moved_to(
+    state: GradientState,
+    point: PhasePoint,
+    stats: dict[str, Array],
+    start: PhasePoint | None = None,
+) -> GradientState:
+    """Give ``start`` if the point may be that, so that converting does not nudge the chain."""
+    real, logdensity, gradient = point.real, point.logdensity, point.gradient
+    if transform := state.tuning.noncentring:
+        mapped = transform.at_white(real)
+        new = mapped.free, logdensity - mapped.log_jacobian, mapped.free_gradient(gradient)
+        old = state.position.real, state.logdensity, state.cache.gradient
+        if start is not None:
+            new = select((point.real == start.real).all(), old, new)
+        real, logdensity, gradient = new
+    return _with_stats(state, point, stats)._replace(
+        position=Point(real), logdensity=logdensity, cache=state.cache._replace(gradient=gradient)
     )
+
+
+def _with_stats(state: GradientState, point: PhasePoint, stats: dict[str, Array]) -> GradientState:
+    stats = state.stats | stats | {"energy": point.energy}
+    typed = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), stats, state.stats)
+    return state._replace(stats=typed)
 
 
 def with_next_factor(state: GradientState, climbed: Array) -> GradientState:

@@ -32,8 +32,10 @@ class UserDrawn(Kernel):
     def user_values(self, target: Target, point: Point, key: jax.Array) -> dict[str, PyTree]:
         return {"the draw": self.checked_candidate(target, point, key)}
 
-    def checked_candidate(self, target: Target, point: Point, key: jax.Array) -> PyTree:
-        source = f"The function given to {type(self).__name__}"
+    def checked_candidate(
+        self, target: Target, point: Point, key: jax.Array, owner: str = ""
+    ) -> PyTree:
+        source = f"The function given to {owner or type(self).__name__}"
         with explained(source):
             return target.conform(self.candidate(target, point, key), source)
 

@@ -19,6 +19,7 @@ from jmcmc.kernels.hamiltonian import (
     accept_end,
     start_of,
     step_size_of,
+    target_of,
 )
 from jmcmc.kernels.leapfrog import PhasePoint
 from jmcmc.kernels.mala import langevin_coupling
@@ -40,9 +41,11 @@ _INTEGRATORS = ("auto", "leapfrog", "two_stage")
 _FEWEST_FOR_TWO_STAGE = 100
 # While tuning, this share of trajectories, the shortest, measure the error of a rounded force.
 _PROBED_SHARE = 0.15
+# This multiple of the runners' golden-ratio jitters is as evenly spread as they are.
+_JITTER_CYCLES = 25
 
 
-@pytree_of("step_size", "metric", "trajectory_length")
+@pytree_of("step_size", "metric", "trajectory_length", "reparameterise")
 @dataclass(frozen=True, eq=False)
 class HMC(Hamiltonian):
     """Hamiltonian Monte Carlo: the default for 16 chains or more.
@@ -58,6 +61,9 @@ class HMC(Hamiltonian):
         integrator: ``"leapfrog"``, or ``"two_stage"``, whose steps of one gradient each come in
             pairs with unequal kicks. ``"auto"`` takes that from 100 dimensions on, if the step
             size is tuned and trajectories are neither short nor divergent.
+        reparameterise: ``"auto"`` looks for funnels in burn-in, and moves in non-centred
+            coordinates where that helps. It needs the step size and the metric to be tuned.
+            False never does.
     """
 
     step_size: Any = None
@@ -67,6 +73,7 @@ class HMC(Hamiltonian):
     target_acceptance: float | None = None
     trajectory_length: Any = None
     integrator: str = "auto"
+    reparameterise: Any = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,10 +106,13 @@ class HMC(Hamiltonian):
     ) -> tuple[State, Counts]:
         momentum, log_uniform, jitter = noise
         step_size, steps = self._trajectory(state, jitter)
-        start = start_of(state, momentum)
-        tuning = state.tuning
+        start, tuning = start_of(state, momentum), state.tuning
+        # The jitter's later digits are a uniform of their own.
+        step_size *= tuning.shortening(jitter * _JITTER_CYCLES % 1)
         is_probe = tuning.probes_rounding & ((jitter < _PROBED_SHARE) | ~tuning.trusts_rounding)
-        end = integrate(target, tuning, start, step_size, steps, is_probe=is_probe)
+        end = integrate(
+            target_of(target, tuning), tuning, start, step_size, steps, is_probe=is_probe
+        )
         stats = {"step_size": step_size_of(state), "n_steps": steps}
         state, counts = accept_end(
             state, start, end.point, log_uniform, end.was_cut, end.was_stopped, **stats

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from jmcmc.kernels.coupling import CoupledStep, Coupling, reflect_normal
-from jmcmc.kernels.hamiltonian import GradientState, Hamiltonian, accept_end, start_of, step_size_of
+from jmcmc.kernels.hamiltonian import (
+    GradientState,
+    Hamiltonian,
+    accept_end,
+    start_of,
+    step_size_of,
+    target_of,
+)
 from jmcmc.kernels.leapfrog import leapfrog
 from jmcmc.kernels.noise import Noise, white_and_coin
 from jmcmc.kernels.settings import pytree_of
@@ -68,7 +75,8 @@ def langevin_coupling(layout: Layout, share: float) -> Coupling:
         other, same = reflect_normal(white, gap, log_coin)
 
         def step(state: GradientState, start: Any) -> tuple[State, Counts]:
-            end = leapfrog(target.value_and_gradient, state.tuning, step_size, start)
+            own = target_of(target, state.tuning)
+            end = leapfrog(own.value_and_gradient, state.tuning, step_size, start)
             uncut = np.asarray(False)
             return accept_end(state, start, end, log_uniform, uncut, step_size=step_size, n_steps=1)
 

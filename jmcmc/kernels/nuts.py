@@ -15,6 +15,7 @@ from jmcmc.kernels.hamiltonian import (
     moved_to,
     start_of,
     step_size_of,
+    target_of,
     with_next_factor,
 )
 from jmcmc.kernels.leapfrog import DIVERGENCE, PhasePoint, error_after_cut, is_divergent, leapfrog
@@ -58,9 +59,10 @@ class Tree(NamedTuple):
     merge_log_uniforms: Array
     key_data: jax.Array
     leaf_uniform: Array
+    step_size: Array
 
 
-@pytree_of("step_size", "metric")
+@pytree_of("step_size", "metric", "reparameterise")
 @dataclass(frozen=True, eq=False)
 class NUTS(Hamiltonian):
     """The No-U-Turn sampler: the default for fewer than 16 chains, and good on hard geometry.
@@ -69,7 +71,7 @@ class NUTS(Hamiltonian):
         step_size: None tunes it to ``target_acceptance`` (0.8 by default, and more if
             trajectories diverge).
         max_depth: A trajectory doubles at most this many times.
-        metric: As for ``HMC``.
+        metric, reparameterise: As for ``HMC``.
     """
 
     step_size: Any = None
@@ -77,6 +79,7 @@ class NUTS(Hamiltonian):
     _: KW_ONLY
     metric: Any = "auto"
     target_acceptance: float | None = None
+    reparameterise: Any = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -121,6 +124,8 @@ class NUTS(Hamiltonian):
             merge_log_uniforms=jnp.log(uniforms[self.max_depth : -1]),
             key_data=jax.random.key_data(key)[:2],  # other generators have longer keys
             leaf_uniform=uniforms[-1],
+            # The first direction takes one bit of its uniform, and the rest is another.
+            step_size=step_size_of(state) * state.tuning.shortening(2 * uniforms[0] % 1),
         )
 
     def _is_done(self, tree: Tree) -> Array:
@@ -136,7 +141,8 @@ class NUTS(Hamiltonian):
             "tree_depth": 32 - jax.lax.clz(tree.steps),
             "reached_max_treedepth": ~tree.stopped,
         }
-        state = with_next_factor(moved_to(state, tree.built.candidate, stats), tree.climbed)
+        state = moved_to(state, tree.built.candidate, stats, tree.start)
+        state = with_next_factor(state, tree.climbed)
         return state, Counts(tree.steps, tree.steps, tree.invalid.astype(jnp.int32))
 
 
@@ -154,8 +160,8 @@ def _grow(target: Target, state: GradientState, tree: Tree) -> Tree:
     """Add one leaf, and merge the doubling into the tree if that completes it."""
     levels = jnp.arange(tree.forwards.size)
     forwards = jnp.any(tree.forwards & (levels == tree.depth))
-    step_size = jnp.where(forwards, 1, -1) * step_size_of(state)
-    box = state.tuning.within_reach(state.position.real)
+    step_size = jnp.where(forwards, 1, -1) * tree.step_size
+    box, target = state.tuning.within_reach(tree.start.real), target_of(target, state.tuning)
     edge = leapfrog(target.value_and_gradient, state.tuning, step_size, tree.edge, box)
     was_cut = box.touches(edge.real).any()
     error, climbed = error_after_cut(tree.start, edge, was_cut)

@@ -35,7 +35,7 @@ from jmcmc.model.arrays import Array, PyTree, as_arrays
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
-_LARGEST_DENSE = 256
+LARGEST_DENSE = 256
 # The half-width of the uniform distribution with variance 1.
 _UNIT_HALF_WIDTH = math.sqrt(3)
 
@@ -134,7 +134,7 @@ class RandomWalk(Kernel):
         if self.adaptation is not None:
             return PerChainLearner(np.asarray(False), layout.size)
         if self.is_pooled:
-            form = "dense" if layout.size <= _LARGEST_DENSE else "diagonal"
+            form = "dense" if layout.size <= LARGEST_DENSE else "diagonal"
             metric = metrics.identity(form, layout.size, layout.dtype)
             return WalkLearner(
                 StepTuning.of(metric, np.asarray(optimal_scale(layout.size)), layout)

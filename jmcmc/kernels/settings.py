@@ -25,9 +25,9 @@ def pytree_of(*numeric: str) -> Callable[[type[Settings]], type[Settings]]:
         static = [field.name for field in dataclasses.fields(cls) if field.name not in numeric]
 
         def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(settings)
-            # A word given in place of an array, as in metric="dense", is part of the structure.
-            named_forms = [name for name in numeric if isinstance(values[name], str)]
+            values = {name: getattr(settings, name) for name in numeric}
+            # A word or flag in place of an array, as in metric="dense", is part of the structure.
+            named_forms = [name for name in numeric if isinstance(values[name], str | bool)]
             children = [None if name in named_forms else values[name] for name in numeric]
             return children, tuple((name, getattr(settings, name)) for name in static + named_forms)
 
@@ -42,7 +42,7 @@ def pytree_of(*numeric: str) -> Callable[[type[Settings]], type[Settings]]:
     return register
 
 
-def with_settings(kernel: Settings, **settings: Any) -> Settings:
+def with_settings(kernel: Settings, /, **settings: Any) -> Settings:
     """A copy with these settings, unchecked: a failed tuning is a warning, not an error."""
     changed = copy.copy(kernel)
     vars(changed).update(settings)

@@ -21,7 +21,7 @@ class HostCall(Protocol):
 
     data: tuple[PyTree, ...]
 
-    def __call__(self, encoded: PyTree) -> tuple[Array, ...]: ...
+    def __call__(self, encoded: PyTree) -> PyTree: ...
 
 
 # The run whose functions are being traced, if any.
@@ -62,5 +62,5 @@ class HostCalls:
         return np.array([number], np.uint32)
 
 
-def call_numbered(encoded: PyTree, number: Array) -> tuple[Array, ...]:
+def call_numbered(encoded: PyTree, number: Array) -> PyTree:
     return _numbered[int(np.asarray(number).flat[0])](encoded)

@@ -1,7 +1,7 @@
 """The user's functions, traced once for a call, and the constants that they read."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,7 @@ class Model:
     extras: Traced | None
     host_calls: HostCalls
     closure_losses: dict[str, losses.Loss] = field(default_factory=dict)
+    has_density: bool = True
     # How many will run on it, if that is known.
     chains: int | None = None
 
@@ -66,7 +67,9 @@ class Model:
             if isinstance(logdensity, BlackBox)
             else losses.among_constants(logdensity, density.own_constants)
         )
-        return cls(layout, data, density, gradient, traced, host_calls, found)
+        return cls(
+            layout, data, density, gradient, traced, host_calls, found, logdensity is not None
+        )
 
     @property
     def losses(self) -> list[losses.Loss]:
@@ -98,12 +101,14 @@ class Model:
                 return value_and_gradient(self.density.graph, constants, point)
             return self.density.graph(constants, point)
 
+        target = Target.differentiated(layout, evaluate, arguments)
+        target = replace(target, has_black_box=bool(self.host_calls.calls))
         if not self.has_gradient:
-            return Target.differentiated(layout, evaluate, arguments)
+            return target
         # The compiler drops the gradient where only the value is used.
         value = lambda point: evaluate(point)[0]
         cheap = self.force and cheap_force(self.force, self.density.graph, constants)
-        return Target(layout, value, evaluate, layout.unflatten, arguments, cheap_force=cheap)
+        return replace(target, logdensity=value, with_gradient=evaluate, cheap_force=cheap)
 
     @cached_property
     def force(self) -> ForceKind | None:

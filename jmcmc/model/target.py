@@ -35,6 +35,7 @@ class Target:
     arguments: tuple[PyTree, ...] = ()
     block_names: Any = None
     cheap_force: CheapForce | None = None
+    has_black_box: bool = False
 
     @classmethod
     def of(cls, function: Callable[..., Array] | None, layout: Layout, data: PyTree) -> "Target":
@@ -85,7 +86,14 @@ class Target:
             self.arguments,
             block.names,
             self.cheap_force and self.cheap_force._replace(gradient=cheap_gradient),
+            self.has_black_box,
         )
+
+    def logdensity_unless(self, is_idle: Array, point: Point) -> Array:
+        """A chain that waits for its block still evaluates, but a black box skips a NaN."""
+        if self.has_black_box:
+            point = point._replace(real=jnp.where(is_idle, jnp.nan, point.real))
+        return self.logdensity(point)
 
     def value_and_gradient(self, real: Array) -> tuple[Array, Array]:
         return self.with_gradient(Point(real))

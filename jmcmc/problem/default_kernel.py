@@ -1,5 +1,6 @@
 """The kernel that a user gets who names none."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jmcmc.errors import some
@@ -9,6 +10,8 @@ from jmcmc.kernels.discrete import Discrete
 from jmcmc.kernels.hmc import HMC
 from jmcmc.kernels.nuts import NUTS
 from jmcmc.kernels.random_walk import RandomWalk
+from jmcmc.kernels.settings import with_settings
+from jmcmc.kernels.tempered import Tempered
 from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.adapters.numpyro_model import NumPyroModel
 
@@ -23,7 +26,7 @@ class DefaultKernel(NamedTuple):
 
     @classmethod
     def for_density(cls, logdensity: Any, chains: int | None) -> "DefaultKernel":
-        if isinstance(logdensity, BlackBox):
+        if isinstance(logdensity, BlackBox) and not logdensity.has_gradient:
             return cls(RandomWalk(), RandomWalk())
         return cls(NUTS() if chains and chains < FEWEST_FOR_HMC else HMC(), RandomWalk())
 
@@ -43,9 +46,18 @@ class DefaultKernel(NamedTuple):
         return cls(*(Gibbs(blocks | ({rest: kernel} if rest else {})) for kernel in defaults))
 
 
-def check_discrete_sites(model: NumPyroModel, kernel: Kernel | None) -> None:
+def completed(
+    kernel: Kernel | None, chains: int | None, default: Callable[[int | None], DefaultKernel]
+) -> Kernel | DefaultKernel:
+    """The user's kernel, with the ``default`` for so many chains where it names none."""
+    if isinstance(kernel, Tempered) and kernel.kernel is None and kernel.ladder is None:
+        return DefaultKernel(*(with_settings(kernel, kernel=own) for own in default(None)))
+    return kernel or default(chains)
+
+
+def check_discrete_sites(model: NumPyroModel, kernel: Kernel | DefaultKernel) -> None:
     """The user's own kernel must keep them integers."""
-    if kernel is None or not model.discrete:
+    if isinstance(kernel, DefaultKernel) or not model.discrete:
         return
     leaves = layout_for(kernel, model.shapes, model.constraints, None).leaves
     if real := [leaf.name for leaf in leaves if leaf.name in model.discrete and not leaf.part]:

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -22,7 +22,7 @@ from jmcmc.model.layout import Layout, Point
 from jmcmc.model.model import Function, Model
 from jmcmc.model.starts import Init
 from jmcmc.model.target import Target
-from jmcmc.problem.default_kernel import DefaultKernel, check_discrete_sites
+from jmcmc.problem.default_kernel import DefaultKernel, check_discrete_sites, completed
 from jmcmc.problem.traced_kernel import TracedKernel
 from jmcmc.tracing.errors import refuse_tracers
 from jmcmc.tracing.traced import Traced
@@ -73,7 +73,7 @@ class Problem:
         check_kernel(kernel)
         if not isinstance(logdensity, NumPyroModel):
             extras = {"derived": derived, "log_likelihood": log_likelihood}
-            chosen = kernel or DefaultKernel.for_density(logdensity, chains)
+            chosen = completed(kernel, chains, partial(DefaultKernel.for_density, logdensity))
             return _traced(logdensity, Init(init, chains), chosen, extras, constraints, data)
         if data is not None or constraints is not None:
             raise TypeError(
@@ -82,11 +82,12 @@ class Problem:
             )
 
         def from_sites(model: NumPyroModel) -> "Problem":
-            check_discrete_sites(model, kernel)
+            chosen = completed(kernel, chains, partial(DefaultKernel.for_sites, model))
+            check_discrete_sites(model, chosen)
             problem = _traced(
                 model.checked_density,
                 Init(model.complete_init(init), chains),
-                kernel or DefaultKernel.for_sites(model, chains),
+                chosen,
                 {
                     "derived": model.with_deterministic(derived),
                     "log_likelihood": model.given_deterministic(log_likelihood),
@@ -133,8 +134,12 @@ class Problem:
         return any(learner.tunes for learner in self.learners)
 
     @property
+    def keeps_all_chains(self) -> bool:
+        return any(learner.keeps_all_chains for learner in self.learners)
+
+    @property
     def is_diffusive(self) -> bool:
-        return any(part.kernel.is_diffusive for part in self.parts)
+        return any(part.kernel.moves_slowly(part.layout) for part in self.parts)
 
     @cached_property
     def constants(self) -> Parameters:

@@ -45,3 +45,8 @@ def shape_of(run: RunRecord) -> tuple[int, int]:
     if run.moments is not None:
         return len(run.moments.batch_means), run.moments.count
     return 0, 0
+
+
+def learned_notes(run: RunRecord) -> dict[str, str]:
+    """The settings in which a kernel, or a part of one, says what it learned."""
+    return {k: v for k, v in run.settings.items() if k.endswith(("reparameterised", "tempering"))}

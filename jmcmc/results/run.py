@@ -1,6 +1,7 @@
 """The result of sampling."""
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jmcmc.errors import whole_number
+from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.model.arrays import PyTree
 from jmcmc.results import export, plots, run_report
+from jmcmc.results.evidence import LogEvidence
 from jmcmc.results.expectation import Expectation, expectation
 from jmcmc.results.pickling import CopyWithoutPickling, LeftBehind, PackedKernel
 from jmcmc.results.record import RunRecord, shape_of
@@ -27,6 +29,7 @@ _NO_SAMPLER = (
     "This run was pickled, and the sampler's compiled state cannot follow it. Extend a run before "
     "pickling it, or sample with checkpoint= and call jmcmc.sample again with more draws."
 )
+_NO_MODEL = "This run was pickled without its model. Call log_evidence() before pickling it."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -50,6 +53,7 @@ class Run(RunRecord, CopyWithoutPickling):
         burn_in_draws, burn_in_stats: as ``draws`` and ``stats``, under ``save_burn_in=True``.
         settings: the arguments of the run, as plain values. ``chains`` and ``draws`` are
             numbers; if either was ``"auto"``, ``sizing`` says what was chosen and why.
+            ``reparameterised`` and ``tempering`` say what such a kernel learned.
         first_chain: the number of this host's first chain among those of all hosts.
 
     >>> run = Run(draws={"mu": np.array([[1.0], [2.0], [6.0]])})
@@ -58,8 +62,9 @@ class Run(RunRecord, CopyWithoutPickling):
     """
 
     _continue: "Callable[[int], Run] | None" = None
+    _log_evidence: "Callable[[Run], LogEvidence] | None" = None
 
-    _SHARED = ("_continue",)
+    _SHARED = ("_continue", "_log_evidence")
 
     def summary(self, names: Names = None) -> "pd.DataFrame":
         """A row for each scalar: mean, sd, mcse, ess, rhat, q5, q50, q95 and nested_rhat.
@@ -82,6 +87,24 @@ class Run(RunRecord, CopyWithoutPickling):
         """
         self._require_draws("expectation", least=1)
         return expectation(f, self.draws)
+
+    def log_evidence(self) -> LogEvidence:
+        """The log of the density's integral, as ``.value`` with its ``.mcse``.
+
+        That is the log marginal likelihood if the density keeps all the constants of its prior and
+        likelihood. A tempered run uses stepping stones. Any other uses bridge sampling, which
+        takes up to 20,000 more evaluations, needs real values, and sees only the modes that the
+        chains visited. A ``SamplingWarning`` says if the result is not to be trusted.
+        """
+        if self._log_evidence is None:
+            raise ValueError(
+                "This run holds no model to evaluate. Call log_evidence() on the run that "
+                "jmcmc.sample returns."
+            )
+        found = self._log_evidence(self)
+        for message in found.warnings:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+        return found
 
     def to_arviz(self, coords: export.Coords = None, dims: export.Dims = None) -> Any:
         """An ``InferenceData`` on ArviZ 0.x, or a ``DataTree`` on 1.x, sharing this run's arrays.
@@ -130,6 +153,8 @@ class Run(RunRecord, CopyWithoutPickling):
         state = vars(self) | {"kernel": PackedKernel(self.kernel)}
         if self._continue is not None:
             state["_continue"] = LeftBehind(_NO_SAMPLER)
+        if self._log_evidence is not None:
+            state["_log_evidence"] = LeftBehind(_NO_MODEL)
         # joblib would make two arrays of one that is both among the draws and derived.
         if isinstance(self.draws, dict) and isinstance(self.derived, dict):
             both = [k for k in self.derived if k in self.draws and self.draws[k] is self.derived[k]]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jmcmc.results.plots import trace_figure
-from jmcmc.results.record import RunRecord, shape_of
+from jmcmc.results.record import RunRecord, learned_notes, shape_of
 from jmcmc.results.report import compact_html
 from jmcmc.results.summary import USUAL_RHAT_LIMIT, summarise
 
@@ -33,6 +33,7 @@ def report_contents(run: RunRecord, summary: "pd.DataFrame") -> dict[str, Any]:
         "complete": run.complete,
         "transitions": f"{run.cost.transitions:,}",
         "sizing": run.settings.get("sizing"),
+        **learned_notes(run),
     }
     plotted = list(worst.index[:_PLOTTED]) if run.draws is not None and draws else []
     is_whole = len(worst) == len(summary)

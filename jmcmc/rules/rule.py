@@ -14,6 +14,7 @@ from jmcmc.rules.window import Window, WindowSize
 from jmcmc.streams import Seed
 
 LOG_DENSITY = "the log density"
+FOR_MODES = "For separate modes, use kernel=jmcmc.Tempered()."
 
 
 class RunInfo(NamedTuple):

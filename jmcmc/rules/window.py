@@ -70,7 +70,7 @@ class Window:
         arrays = take((self.real, self.integer, self.logdensity, self.observed), chains)
         return Window(self.steps, self.stride, *jax.tree.map(np.ascontiguousarray, arrays))
 
-    def write(self, first: int, chains: slice, records: Record) -> None:
+    def write(self, first: int, chains: slice | np.ndarray, records: Record) -> None:
         own = (self.real, self.integer, self.logdensity, self.observed)
 
         def put(new: np.ndarray | None, array: np.ndarray) -> None:

@@ -3,11 +3,14 @@
 On the host, as on the device, the chain axis is last. A block usually holds chains of one
 replicate, which share its parameters. Replicates too small to fill a block are *packed*: a block
 then holds several, and each chain carries the parameters in which they differ.
+
+Tuning that changes its shapes, as a learned non-centring does, needs another program. Only
+replicates whose tunings have one *form* share a block.
 """
 
 import copy
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -16,7 +19,16 @@ import jax
 import numpy as np
 
 from jmcmc.kernels.state import State
-from jmcmc.model.arrays import PyTree, bytes_of, padded, rounded_up, take
+from jmcmc.model.arrays import (
+    Array,
+    PyTree,
+    bytes_of,
+    in_batches,
+    padded,
+    rounded_up,
+    signature,
+    take,
+)
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
 from jmcmc.runners.chain_last import can_replay
@@ -27,9 +39,10 @@ from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, st
 from jmcmc.runners.vectorising import has_loops, narrowest_block
 from jmcmc.streams import EPOCH_STEPS, Seed, chain_keys, jitter_phase
 
-# Takes the number of the first record within a round, where the chains lie among the round's own,
-# and their records shaped (record, ..., chain). Several threads call it, for different chains.
-Sink: TypeAlias = Callable[[int, slice, Record], None]
+# A sink takes the number of the first record within a round, where the chains lie among the round's
+# own, and their records shaped (record, ..., chain). Several threads call it, for different chains.
+Chains: TypeAlias = slice | np.ndarray
+Sink: TypeAlias = Callable[[int, Chains, Record], None]
 
 # Long enough to hide Python's overhead, and short enough for Ctrl-C and the progress bar.
 _ROUND_SECONDS = 0.2
@@ -49,13 +62,11 @@ class Cohort(NamedTuple):
     # Their chains' places in the batch, each chain's replicate, and the blocks that they fall into.
     chains: np.ndarray
     owners: np.ndarray
-    blocks: list[slice]
+    blocks: list[Chains]
 
-    def places(self, block: slice = slice(None)) -> slice | np.ndarray:
+    def places(self, block: Chains = slice(None)) -> Chains:
         """Where some of its chains lie in the batch: a slice if they lie together."""
-        chains = self.chains[block]
-        first, last = int(chains[0]), int(chains[-1])
-        return slice(first, last + 1) if last - first + 1 == len(chains) else chains
+        return _as_slice(self.chains[block])
 
 
 class Batch:
@@ -85,7 +96,6 @@ class Batch:
         own = {name: parameters[0][name] for name in varying}
         self._is_packed = len(sizes) > 1 and _packs(problem, max(sizes), bytes_of(own), devices)
         own = own if self._is_packed else {}
-        shared = {name: value for name, value in parameters[0].items() if name not in own}
         self._own_names, self._host_calls = list(own), problem.host_calls
         chain_bytes = max(
             problem.workspace, 2 * bytes_of(problem.layout.point_shapes()), bytes_of(own), 1
@@ -97,10 +107,14 @@ class Batch:
         self.placement = place(
             chains, chain_bytes, devices, bool(self._host_calls), groups, narrowest
         )
-        self.program = program_for(problem, self.placement, shared, own, packed=self._is_packed)
-        self.full_start = partial(full_start, problem, self.placement, shared, own)
+        self._problem, self._parameters = problem, list(parameters)
+        self._first_tuning = parameters[0]["tuning"]
+        # Each replicate's form, and for each form its number, program and full start.
+        self._programs: dict[Hashable, tuple[int, Program, Callable[[], Future[Any]]]] = {}
+        differ = self._parameters if "tuning" in varying else self._parameters[:1]
+        self._forms = np.resize([self._form_of(each) for each in differ], len(sizes))
+        _, self.program, self.full_start = next(iter(self._programs.values()))
 
-        self._parameters = list(parameters)
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
         self._phases = jitter_phase(self.seeds)
         # The states of the last cohort stay on the device, in blocks. Those of the rest are here.
@@ -116,17 +130,36 @@ class Batch:
     def cohort(self, replicates: np.ndarray, running: np.ndarray | bool = True) -> Cohort:
         """Chains that are not flagged as ``running`` stay where they are, and skip those steps."""
         chains = np.flatnonzero(np.isin(self.owners, replicates) & running)
-        ends = np.searchsorted(self.owners[chains], replicates, side="right").tolist()
-        groups = [(0, ends[-1])] if self._is_packed else zip([0, *ends], ends, strict=False)
-        width = self.placement.width
-        blocks = [
-            slice(i, min(i + width, end)) for first, end in groups for i in range(first, end, width)
-        ]
-        return Cohort(replicates, chains, self.owners[chains], blocks)
+        return self._in_blocks(Cohort(replicates, chains, self.owners[chains], []))
 
     def tune(self, replicate: int, tuning: PyTree) -> None:
-        """Its shapes must stay as they were."""
         self._parameters[replicate] = self._parameters[replicate] | {"tuning": tuning}
+        if (form := self._form_of(self._parameters[replicate])) != self._forms[replicate]:
+            self._put_back()
+            self._blocks, self._keys = [], (None, [])
+            self._forms = np.where(np.arange(len(self._forms)) == replicate, form, self._forms)
+
+    @property
+    def chunks(self) -> list[Future[Any]]:
+        """The programs that a round may need."""
+        return [program.chunk for _, program, _ in self._programs.values()]
+
+    def evaluate(self, replicate: int, points: Point) -> Record:
+        """The records of chains that would start at these points, with a first axis of points.
+
+        A log density that is not finite says nothing more. No chain changes, and nothing compiles.
+        """
+        shared, own = self._split(self._parameters[replicate] | {"tuning": self._first_tuning})
+        start, width = result_of(self.program.start), self.placement.width
+        shared = self._on_devices(shared)
+        own = jax.tree.map(lambda array: np.repeat(np.asarray(array)[..., None], width, -1), own)
+
+        def records(rows: Point) -> PyTree:
+            block = start(jax.tree.map(lambda array: array.T.copy(), rows), shared, own)[1]
+            return jax.tree.map(lambda array: np.moveaxis(np.asarray(array), -1, 0), block)
+
+        work = lambda: in_batches(records, points, width)
+        return Record(*stoppable(work, may_be_slow=False, host_calls=self._host_calls))
 
     def fork(self) -> "Batch":
         """A copy that can be advanced without changing this one."""
@@ -145,20 +178,29 @@ class Batch:
     def states(self, states: State) -> None:
         self._states, self._blocks = states, []
 
+    @property
+    def stats(self) -> dict[str, Array]:
+        """Of every chain's last step, without a copy of the rest."""
+        if self._blocks and len(self._cohort.chains) == self.size:
+            return dict(_joined([block.stats for block in self._blocks], self._cohort))
+        self._put_back()
+        assert self._states is not None
+        return {name: np.array(values) for name, values in self._states.stats.items()}
+
     def start(self, points: Point) -> Record:
         """Start every chain afresh, and return the records of their first states."""
         cohort = self.cohort(np.arange(len(self.steps)))
         inputs, parameters = self._cut(points, cohort), self._parameters_of(cohort)
 
-        def started(program: Future[Any]) -> list[PyTree]:
-            start = result_of(program)
-            return self._each_block(cohort, lambda index: start(inputs[index], *parameters[index]))
+        def started(futures: list[Future[Any]]) -> list[PyTree]:
+            starts = self._for_blocks(cohort, futures)
+            return self._each_block(cohort, lambda at: starts[at](inputs[at], *parameters[at]))
 
-        results = started(self.program.start)
+        results = started([program.start for _, program, _ in self._programs.values()])
         if self.program.start_is_quick and not all(
             np.isfinite(state.logdensity).all() for state, *_ in results
         ):
-            results = started(self.full_start())
+            results = started([full() for _, _, full in self._programs.values()])
         records, counts = _joined([result[1:] for result in results], cohort)
         self._states, self._cohort, self._blocks = None, cohort, [result[0] for result in results]
         self.counts = self.counts + counts
@@ -170,7 +212,8 @@ class Batch:
         The states after step ``due`` of the round, and after every ``thin`` more, go to ``sink``.
         A round that raises leaves the chains as they were, though ``sink`` may have seen part.
         """
-        chunk, unpack = result_of(self.program.chunk), self.program.packing.unpack
+        cohort = self._in_blocks(cohort) if len(self._programs) > 1 else cohort
+        chunks, unpack = self._for_blocks(cohort, self.chunks), self.program.packing.unpack
         self._take_out(cohort)
         firsts = self.steps % EPOCH_STEPS
         steps = min(most, self.round_steps, EPOCH_STEPS - int(firsts[cohort.replicates].max()))
@@ -180,9 +223,9 @@ class Batch:
 
         def run(index: int) -> State:
             block, states, recorded = cohort.blocks[index], blocks[index], 0
-            width, places = block.stop - block.start, cohort.places(block)
+            chunk, owners, places = chunks[index], cohort.owners[block], cohort.places(block)
             # Packed chains count their steps from those of the cohort's first replicate.
-            leader = cohort.owners[0 if self._is_packed else block.start]
+            leader, width = (cohort.owners if self._is_packed else owners)[0], len(owners)
             own = [span.after(firsts[leader], self._phases[leader]) for span, _ in spans]
             ahead = chunk(states, keys[index], *parameters[index], own[0])
             for number, (_, count) in enumerate(spans, 1):
@@ -209,6 +252,32 @@ class Batch:
         self.round_steps = max(1, int(min(affordable, 64 * self.round_steps, _LONGEST_ROUND)))
         self._may_be_slow = affordable < _FIRST_ROUND
         return steps
+
+    def _split(self, parameters: Parameters) -> tuple[Parameters, Parameters]:
+        """Those that a block's chains share, and those that each carries."""
+        own = {name: parameters[name] for name in self._own_names}
+        return {name: value for name, value in parameters.items() if name not in own}, own
+
+    def _form_of(self, parameters: Parameters) -> int:
+        """A new form begins to compile."""
+        if (form := signature(parameters["tuning"])) not in self._programs:
+            arguments = self._problem, self.placement, *self._split(parameters)
+            program = program_for(*arguments, packed=self._is_packed)
+            new = len(self._programs), program, partial(full_start, *arguments)
+            self._programs = self._programs | {form: new}
+        return self._programs[form][0]
+
+    def _in_blocks(self, cohort: Cohort) -> Cohort:
+        labels = self._forms[cohort.owners] if self._is_packed else cohort.owners
+        order, width = np.argsort(labels, kind="stable"), self.placement.width
+        groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        blocks = [group[i : i + width] for group in groups for i in range(0, len(group), width)]
+        return cohort._replace(blocks=list(map(_as_slice, blocks)))
+
+    def _for_blocks(self, cohort: Cohort, futures: list[Future[Any]]) -> list[Any]:
+        """Each block's program, from those of the forms."""
+        programs = list(map(result_of, futures))
+        return [programs[self._forms[cohort.owners[block][0]]] for block in cohort.blocks]
 
     def _each_block(self, cohort: Cohort, work: Callable[[int], PyTree]) -> list[PyTree]:
         results, request = [None] * len(cohort.blocks), stop_request.get()
@@ -267,11 +336,14 @@ class Batch:
         ranks = np.searchsorted(cohort.replicates, cohort.owners)
         if not self._is_packed:
             placed = self._on_devices(everyone)
-            return [(placed[ranks[block.start]], {}) for block in cohort.blocks]
-        own = [{name: each[name] for name in self._own_names} for each in everyone]
-        stacked = jax.tree.map(lambda *arrays: np.stack(arrays, -1), *own)
-        shared = self._on_devices({k: v for k, v in everyone[0].items() if k not in own[0]})
-        return [(shared, block) for block in self._cut(take(stacked, ranks), cohort)]
+            return [(placed[ranks[block][0]], {}) for block in cohort.blocks]
+        shared, parameters = self._on_devices(self._split(everyone[0])[0]), []
+        for block in cohort.blocks:
+            members, places = np.unique(ranks[block], return_inverse=True)
+            own = [self._split(everyone[member])[1] for member in members]
+            stacked = jax.tree.map(lambda *arrays: np.stack(arrays, -1), *own)
+            parameters.append((shared, padded(take(stacked, places), self.placement.width, -1)))
+        return parameters
 
     def _on_devices(self, arrays: PyTree) -> PyTree:
         """An array is copied once, however many functions, replicates and rounds read it."""
@@ -302,13 +374,17 @@ def _packs(problem: Problem, chains: int, own_bytes: int, devices: Sequence[Any]
     return chains < FULL_BLOCK or not own_bytes or is_cheap or not is_cpu(devices)
 
 
-def _joined(blocks: list[PyTree], cohort: Cohort) -> PyTree:
-    widths = [block.stop - block.start for block in cohort.blocks]
+def _as_slice(rising: np.ndarray) -> Chains:
+    first, last = int(rising[0]), int(rising[-1])
+    return slice(first, last + 1) if last - first + 1 == len(rising) else rising
 
+
+def _joined(blocks: list[PyTree], cohort: Cohort) -> PyTree:
     def join(*pieces: jax.Array) -> np.ndarray:
-        return np.concatenate(
-            [np.asarray(a)[..., :n] for a, n in zip(pieces, widths, strict=True)], -1
-        )
+        whole = np.empty((*pieces[0].shape[:-1], len(cohort.chains)), pieces[0].dtype)
+        for block, piece in zip(cohort.blocks, pieces, strict=True):
+            whole[..., block] = np.asarray(piece)[..., : len(cohort.chains[block])]
+        return whole
 
     return jax.tree.map(join, *blocks)
 

@@ -49,7 +49,8 @@ def choose_vectorisation(problem: Problem, placement: Placement, *, ragged: bool
     if not placement.on_cpu:
         return "chains"
     if ragged:
-        return "one_by_one"
+        # A black box wants many positions at once, for its pool or its vectors.
+        return "chains" if problem.host_calls else "one_by_one"
     if placement.width < _FEWEST_CHAINS * len(placement.devices):
         return "data"
     model = problem.model

@@ -8,7 +8,9 @@ import numpy as np
 from jmcmc.diagnostics import stationarity
 from jmcmc.diagnostics.divergences import clustered_tail
 from jmcmc.errors import some
+from jmcmc.model.arrays import take
 from jmcmc.model.losses import TURN_ON_X64
+from jmcmc.rules.rule import FOR_MODES
 from jmcmc.sampler.monitor import DIVERGED, Monitor
 from jmcmc.sampler.sampler import Sampler
 from jmcmc.sampler.schedule import Schedule
@@ -43,6 +45,7 @@ def findings(sampler: Sampler, replicate: int) -> list[Finding]:
         with np.errstate(all="ignore"):
             found += [*_precision(schedule, monitor), *_trajectories(schedule, monitor)]
             found += [*_movement(schedule, monitor, sampler.thin), *_advice(schedule, monitor)]
+        found += _kernels_own(sampler, chains)
     return found
 
 
@@ -60,10 +63,13 @@ def _burn_in(schedule: Schedule) -> Iterator[Finding]:
         yield Finding("not converged", message, grave=True)
     elif state.converged is False:
         rule = type(schedule.rule).__name__
+        suspects_modes = "modes" in state.objection or "R-hat" in state.objection
+        is_tempered = schedule.run.problem.keeps_all_chains
+        modes = f" {FOR_MODES}" if suspects_modes and not is_tempered else ""
         yield Finding(
             "not converged",
             f"Burn-in did not converge in {state.step:,} steps: {state.objection}. Do not trust "
-            f"these draws. Check the model, or allow more with {rule}(max_steps=...).",
+            f"these draws. Check the model, or allow more with {rule}(max_steps=...).{modes}",
             grave=True,
         )
     elif runaway := schedule.runaway():
@@ -122,7 +128,7 @@ def divergent_draws(count: float, draws: float, end: str = "") -> Finding:
         "divergences",
         f"{count:,.0f} draws ({count / draws:.2%}) ended a divergent trajectory. {effect} "
         "missed. Try target_acceptance=0.99, a smaller step_size, constraints= for bounded "
-        "parameters, or a non-centred form of the model.",
+        "parameters, or writing the model in a non-centred form.",
         grave=count / draws > 0.002 or bool(end),
     )
 
@@ -162,6 +168,14 @@ def _advice(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
         advice = part.kernel.advice(totals.mean() / monitor.count, part.label)
         if advice and totals.size * monitor.count >= 1000:
             yield Finding("advice", advice)
+
+
+def _kernels_own(sampler: Sampler, chains: slice) -> list[Finding]:
+    kernel = sampler.problem.kernel
+    if "round_trips" not in sampler.record.stats:
+        return []
+    warning = kernel.warning(sampler.hosts.gather(take(sampler.batch.stats, chains)))
+    return [Finding("round trips", warning)] if warning else []
 
 
 def _movement(schedule: Schedule, monitor: Monitor, thin: int) -> Iterator[Finding]:
@@ -229,7 +243,7 @@ def _unsettled(values: np.ndarray, names: list[str], steps: int) -> Finding | No
                 "unsettled",
                 f"Chains, or their halves, disagree on {some(found, 3)} over {steps:,} steps "
                 "(R-hat is large). Take more draws; if that does not help, the target has "
-                "separate modes or may be improper.",
+                f"separate modes or may be improper. {FOR_MODES}",
                 grave=True,
             )
     return None
@@ -262,6 +276,7 @@ def _since_anchor(
             "unsettled",
             f"Chains still remember where {some(found, 3)} was {steps:,} steps earlier, so they "
             "may remember their starts: the kernel mixes slowly, or the target has separate "
-            'modes or may be improper. Use burn_in="auto" to find out.',
+            'modes or may be improper. Use burn_in="auto" to find out. '
+            f"{FOR_MODES}",
         )
     return None

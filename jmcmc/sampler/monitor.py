@@ -1,11 +1,13 @@
 """What the checks after a run need of its draws, in memory that does not grow with them."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jmcmc.checkpoint.codec import rebuilt
+from jmcmc.diagnostics.evidence import FEWEST_UNITS
 from jmcmc.diagnostics.stationarity import batches_each
 from jmcmc.model.arrays import take
 from jmcmc.problem.problem import Problem, Record
@@ -17,6 +19,7 @@ _TOTALLED = ("acceptance_rate", "diverging", "reached_max_treedepth")
 HOPELESS, DIVERGED = 1, 2
 _LEAST_HOPE = 0.01
 _LEAST_FAILURES_KEPT = 64
+_STRETCH = 64
 
 
 @dataclass
@@ -28,6 +31,9 @@ class Monitor:
 
     ``failures`` is ``(slot, real value, chain)``: where a chain last stood after a failure of the
     worst grade, among the draws whose number falls to that slot. ``grades`` is 0 for none.
+
+    ``log_stones`` is ``(slot, ..., chain)``: a tempered run's sums for the marginal likelihood.
+    With few chains, stretches of draws take turns in several slots, to show the sums' error.
     """
 
     snapshots: np.ndarray
@@ -36,6 +42,7 @@ class Monitor:
     grades: np.ndarray
     stride: int = 1
     count: int = 0
+    log_stones: np.ndarray | None = None
 
     @classmethod
     def blank(cls, problem: Problem, record: Record, room: int, chains: int) -> "Monitor":
@@ -50,7 +57,10 @@ class Monitor:
             np.zeros((slots, layout.size, room), layout.dtype),
             np.zeros((slots, room), np.int8),
         )
-        return cls(np.zeros((count, size, room), dtype), totals, failures, grades)
+        monitor = cls(np.zeros((count, size, room), dtype), totals, failures, grades)
+        if (stones := _log_stones(record)) is not None:
+            monitor.log_stones = np.full((-(-FEWEST_UNITS // chains), *stones.shape, room), -np.inf)
+        return monitor
 
     @property
     def values(self) -> np.ndarray:
@@ -65,9 +75,17 @@ class Monitor:
     def draft(self) -> "Monitor":
         """A copy to write a round in. Dropping it leaves this as it was, up to ``count``."""
         totals = {name: total.copy() for name, total in self.totals.items()}
-        return replace(
-            self, totals=totals, failures=self.failures.copy(), grades=self.grades.copy()
-        )
+        copies = {
+            name: copy.copy(vars(self)[name]) for name in ("failures", "grades", "log_stones")
+        }
+        return replace(self, totals=totals, **copies)
+
+    def stones_by_unit(self, hosts: Hosts) -> np.ndarray | None:
+        """The sums of a lone replicate on every host, with a last axis of slots and chains."""
+        if self.log_stones is None:
+            return None
+        used = hosts.gather(self.log_stones)[: -(-self.count // _STRETCH)]
+        return np.concatenate([*used, used[:0].sum(0)[..., :0]], -1)
 
     def restored(self, stored: dict[str, Any]) -> "Monitor":
         """From stored fields, whose ``snapshots`` are only those that had been taken."""
@@ -91,6 +109,11 @@ class Monitor:
         parts = [part for part in records.point if part is not None]
         parts = [part[skipped :: self.stride] for part in (*parts, records.logdensity[:, None])]
         self.snapshots[-slot : len(parts[0]) - slot, :, chains] = np.concatenate(parts, axis=1)
+        if self.log_stones is not None:
+            # One draw at a time, so that the sums do not depend on where rounds end.
+            for number, terms in enumerate(_log_stones(records), self.count + first):
+                sums = self.log_stones[number // _STRETCH % len(self.log_stones)]
+                sums[..., chains] = np.logaddexp(sums[..., chains], terms)
         if len(self.grades):
             self._note_failures(self.count + first, chains, records)
 
@@ -108,3 +131,7 @@ class Monitor:
             # Of repeated indices NumPy keeps the last, which is the latest draw.
             self.failures[slot, :, chain] = records.point.real[draw, :, column]
             self.grades[slot, chain] = grade
+
+
+def _log_stones(record: Record) -> Any:
+    return getattr(record.observed[0].feedback, "log_stones", None)

@@ -44,11 +44,13 @@ class Outcome(NamedTuple):
             "burn_in": int(sampler.burn_in[0]),
             "thin": request.thin,
             "cost": sampler.cost(0),
-            "settings": request.settings() | {"draws": self.draws, "kernel": kernel},
+            "settings": request.settings()
+            | {"draws": self.draws, "kernel": kernel}
+            | self._notes(),
             "first_chain": int(sampler.batch.numbers[0]),
         }
 
-    def as_run(self, extend: Callable[[int], Run]) -> Run:
+    def as_run(self, extend: Callable[[int], Run], log_evidence: Callable[[Run], Any]) -> Run:
         sampler, request, problem = self.sampler, self.request, self.sampler.problem
         state, found = sampler.schedules[0].state, self._findings()
         # The moments of a summary are those of every host's chains.
@@ -69,7 +71,20 @@ class Outcome(NamedTuple):
             burn_in_draws=discarded.get("draws"),
             burn_in_stats=discarded.get("stats"),
             _continue=extend,
+            _log_evidence=log_evidence,
         )
+
+    def _notes(self) -> dict[str, str]:
+        """What each part of the kernel says that it learned."""
+        sampler, notes = self.sampler, dict[str, str]()
+        if sampler.is_started:
+            stats = sampler.batch.stats
+            for part, tuning in zip(
+                sampler.problem.parts, sampler.schedules[0].tuner.tunings(), strict=True
+            ):
+                own = part.kernel.notes(part.layout, tuning, stats)
+                notes |= {part.label + name: text for name, text in own.items()}
+        return notes
 
     def _findings(self) -> list[Finding]:
         sampler = self.sampler

@@ -44,6 +44,7 @@ def families(run: RunInfo) -> np.ndarray | None:
         or problem.init.is_listed
         or not is_cpu(run.devices or jax.devices())
         or problem.is_diffusive
+        or problem.keeps_all_chains
         or chains * problem.model.operations.total < _LEAST_WORK
     ):
         return None

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -25,7 +26,7 @@ from jmcmc.problem.problem import Problem, Record
 from jmcmc.results.cost import Cost, Work
 from jmcmc.rules.rule import Rule, RunInfo
 from jmcmc.rules.window import Window
-from jmcmc.runners.batch import Batch, Sink
+from jmcmc.runners.batch import Batch, Chains, Sink
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import POLL_SECONDS, Stopped, stop_request
 from jmcmc.sampler import memory
@@ -250,7 +251,7 @@ class Sampler:
         """What the next round needs to have compiled."""
         if not self.is_started:
             return self.awaited
-        return [self.batch.program.chunk, *([] if self.is_burning_in else self.kept.programs)]
+        return [*self.batch.chunks, *([] if self.is_burning_in else self.kept.programs)]
 
     def _start(self) -> None:
         batch = self.batch.fork()
@@ -309,7 +310,7 @@ class Sampler:
             memory.require_room(store.memory_for(draws))
             store.reserve(draws)
 
-        def sink(first: int, chains: slice, records: Record) -> None:
+        def sink(first: int, chains: Chains, records: Record) -> None:
             store.write(first, self.cohort.places(chains), records)
             if also is not None:
                 also(first, chains, records)
@@ -333,7 +334,7 @@ class Sampler:
             was_tuning = schedule.tuner.is_tuning
             spent = int(batch.counts[0, batch.chains_of(number)].sum())
             schedule.allowance = schedule.allowance.charged(spent, window.steps)
-            sources = self._observe(schedule, window.of_chains(slice(first, last)))
+            sources = self._observe(number, window.of_chains(slice(first, last)))
             if was_tuning or schedule.tuner.is_tuning:
                 batch.tune(number, schedule.tuner.tuning())
             if sources is not None:
@@ -343,15 +344,16 @@ class Sampler:
         if origins is not None:
             batch.states = take(self.hosts.gather(batch.states), origins)
 
-    def _observe(self, schedule: Schedule, window: Window) -> np.ndarray | None:
+    def _observe(self, replicate: int, window: Window) -> np.ndarray | None:
+        schedule, start_at = self.schedules[replicate], partial(self.batch.evaluate, replicate)
         if self.hosts.count == 1:
-            return schedule.observe(window)
+            return schedule.observe(window, start_at)
         arrays = self.hosts.gather(
             (window.real, window.integer, window.logdensity, window.observed)
         )
         everyone = Window(window.steps, window.stride, *arrays)
         sources, saved = self.hosts.from_first(
-            lambda: (schedule.observe(everyone), schedule.saved())
+            lambda: (schedule.observe(everyone, start_at), schedule.saved())
         )
         schedule.restore(saved)
         return None if sources is None else np.asarray(sources)
@@ -369,7 +371,7 @@ class Sampler:
         ) % thin
         most = min(int(self.wanted[active].min()) - kept.count, kept.room) * thin - since_draw
 
-        def sink(first: int, block: slice, records: Record) -> None:
+        def sink(first: int, block: Chains, records: Record) -> None:
             assert monitor is not None
             kept.write(first, self.cohort.places(block), records)
             monitor.write(first, self.cohort.places(block), records)
@@ -384,7 +386,7 @@ class Sampler:
 def _every(stride: int, due: int, sink: Sink | None) -> Sink | None:
     """Pass on, from records of every step, those after step ``due`` and every ``stride`` more."""
 
-    def thinned(first: int, chains: slice, records: Record) -> None:
+    def thinned(first: int, chains: Chains, records: Record) -> None:
         assert sink is not None
         number = max(-((due - 1 - first) // stride), 0)
         start = due - 1 + number * stride - first

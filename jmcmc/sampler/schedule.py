@@ -16,6 +16,7 @@ from jmcmc.rules.rule import Rule, RunInfo, Verdict, standstill
 from jmcmc.rules.window import Window, WindowSize
 from jmcmc.sampler import pilots
 from jmcmc.sampler.allowance import Allowance
+from jmcmc.sampler.host_density import HostDensity, StartAt
 from jmcmc.sampler.stragglers import bulk
 from jmcmc.sampler.tuner import Tuner
 
@@ -107,7 +108,7 @@ class Schedule:
         # A last window shorter than this one could show nothing more.
         return size if left >= 2 * size.steps else size._replace(steps=left)
 
-    def observe(self, window: Window) -> np.ndarray | None:
+    def observe(self, window: Window, start_at: StartAt) -> np.ndarray | None:
         """Take in a finished window. If chains should restart, return each chain's source."""
         state, verdict = self.state, None
         is_judged = state.end is None and not self.tuner.is_tuning
@@ -122,7 +123,7 @@ class Schedule:
             self._note_anchor(window)
         sources = None
         if self.tuner.is_tuning:
-            sources = self._tune(window)
+            sources = self._tune(window, start_at)
         elif verdict is not None:
             self._heed(verdict, window)
         elif is_judged:
@@ -198,9 +199,12 @@ class Schedule:
             state.anchor = window.values()[count - 1 - early].copy()
             state.anchor_step = state.step - early * window.stride
 
-    def _tune(self, window: Window) -> np.ndarray | None:
+    def _tune(self, window: Window, start_at: StartAt) -> np.ndarray | None:
         state, tuner = self.state, self.tuner
-        sources = tuner.update(window, may_freeze=not self._awaits_forgetting(window))
+        spare = self._affordable() * self.allowance.per_step / 4
+        density = HostDensity(self.run.problem, window, start_at, spare)
+        sources = tuner.update(window, density, may_freeze=not self._awaits_forgetting(window))
+        state.work += density.work
         if sources is not None:
             self._note_restarts(sources != np.arange(len(sources)))
         if state.end is None and (runaway := self.runaway()):
@@ -265,7 +269,9 @@ class Schedule:
         elif (
             self.rule.retunes and self.run.problem.needs_tuning and self._left() >= 4 * window.steps
         ):
-            astray = not bulk(window).all() or bool(standstill(self.run, window))
+            astray = not bulk(self.tuner.as_moved(window)).all() or bool(
+                standstill(self.run, window)
+            )
             # The first window is so short that a well-tuned kernel often fails it.
             if astray or state.judged > 1:
                 most = min(4 * window.steps, self._left() // 3)

@@ -31,6 +31,7 @@ from jmcmc.runners.stopping import Stopped, heeding, interruptible
 from jmcmc.sampler import memory
 from jmcmc.sampler.advice import SlowRunAdvice
 from jmcmc.sampler.checkpointer import Checkpointer
+from jmcmc.sampler.evidence import EvidenceEstimator
 from jmcmc.sampler.goal import Goal
 from jmcmc.sampler.hosts import Hosts
 from jmcmc.sampler.outcome import Outcome
@@ -40,7 +41,7 @@ from jmcmc.sampler.sampler import Replicate, Sampler
 from jmcmc.sampler.sizing import DEFAULT_ESS, Choice, choose_chains
 from jmcmc.sampler.store import DrawStore, SummaryStore
 from jmcmc.streams import as_seed, fresh_seed
-from jmcmc.tracing.settings import with_current_settings
+from jmcmc.tracing.settings import host_settings, with_current_settings
 
 _SETTINGS = ("chains", "burn_in", "thin", "jitter", "keep", "save_burn_in")
 
@@ -142,7 +143,7 @@ class Session:
                 if self._hosts.count > 1:
                     raise
             with heeding(None):
-                run = outcome.as_run(with_current_settings(self._extender(outcome)))
+                run = outcome.as_run(*map(with_current_settings, self._sequels(outcome)))
                 if checkpointer:
                     checkpointer.conclude(run)
         for message in run.warnings:
@@ -169,22 +170,35 @@ class Session:
             store.reserve(count)
         sampler.want(outcome.goal.wanted)
 
-    def _extender(self, outcome: Outcome) -> Any:
-        problem = outcome.sampler.problem
-        data = _black_box_data(problem)
+    def _sequels(self, outcome: Outcome) -> tuple[Any, Any]:
+        """What a run needs its sampler for: more draws, and the marginal likelihood."""
+        sampler, problem = outcome.sampler, outcome.sampler.problem
+        data, stones = (
+            _black_box_data(problem),
+            sampler.monitor.stones_by_unit(self._hosts) if sampler.monitor else None,
+        )
+        estimator = EvidenceEstimator(problem, sampler.replicates[0].seed, stones)
 
-        def extend(draws: int) -> Run:
+        def check_data(result: str) -> None:
             if changed := differences(data, _black_box_data(problem)):
                 raise ValueError(
                     f"The black box's data has been edited since this run: {some(changed, 3)}. "
-                    "More draws would be of another posterior. Put it back, or call sample again."
+                    f"{result} would be of another posterior. Put it back, or call sample again."
                 )
+
+        def log_evidence(run: Run) -> Any:
+            check_data("The marginal likelihood")
+            with host_settings():
+                return estimator(run)
+
+        def extend(draws: int) -> Run:
+            check_data("More draws")
             session = copy.copy(self)
             longer = Outcome(outcome.request, outcome.sampler.fork(), copy.copy(outcome.goal))
             with session.opened():
                 return session._complete(longer, outcome.draws + draws, None, depth=5)
 
-        return extend
+        return extend, log_evidence
 
 
 def _black_box_data(problem: Problem) -> Description:

@@ -38,7 +38,8 @@ def start_chains(batch: Batch, problem: Problem, starts: Sequence[Starts]) -> Re
             keys = start_keys(batch.seeds[:, batch.owners[bad]], origins[bad], attempt)
             point.real[bad] = jittered(given.real[bad], keys, widths)
         records = batch.start(jax.tree.map(np.transpose, point))
-        steep = _bad_gradients(problem, records)
+        steep = problem.kernel.bad_gradients(layout, records.observed)
+        steep = np.broadcast_to(steep, (layout.size, batch.size))
         bad = ~np.isfinite(records.logdensity) | steep.any(0)
         if not bad.any():
             return records
@@ -53,14 +54,6 @@ def _free(layout: Layout, positions: PyTree) -> Point:
     _check_values(layout, positions)
     with np.errstate(all="ignore"):
         return layout.flatten(positions)
-
-
-def _bad_gradients(problem: Problem, records: Record) -> np.ndarray:
-    bad = np.zeros((problem.layout.size, records.logdensity.size), bool)
-    for part, observed in zip(problem.parts, records.observed, strict=True):
-        if part.kernel.uses_gradient:
-            bad[part.columns] |= ~np.isfinite(observed.feedback.gradient)
-    return bad
 
 
 def _check_values(layout: Layout, positions: PyTree) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from jmcmc.model.arrays import PyTree, take
 from jmcmc.problem.problem import Problem
 from jmcmc.rules.window import Window, WindowSize
 from jmcmc.sampler import stragglers
+from jmcmc.sampler.host_density import HostDensity
 
 # Shares of the allowed steps by which exploring, restarts and changes of the metric must end.
 _EXPLORE_BY, _RESTART_BY, _LEARN_BY = 0.5, 0.6, 0.85
@@ -105,13 +106,17 @@ class Tuner:
         snapshots = math.ceil(max(5, 1024 // self._chains) / min(chances))
         return WindowSize(steps if left >= 1.5 * steps else left, snapshots)
 
-    @np.errstate(over="ignore")
     def tuning(self) -> PyTree:
         """What the kernel needs for the next window, or for sampling once tuning is frozen."""
-        return self._problem.kernel.arranged(
+        return self._problem.kernel.arranged(iter(self.tunings()))
+
+    @np.errstate(over="ignore")
+    def tunings(self) -> list[PyTree]:
+        """The same, for each part."""
+        return [
             learner.initial if memory is None else learner.tuning(memory, self.state.stage)
             for learner, memory in zip(self._problem.learners, self.memories, strict=True)
-        )
+        ]
 
     def runaway_columns(self) -> list[int]:
         """The real values whose tuned scale has grown without end."""
@@ -125,12 +130,16 @@ class Tuner:
         self._enter("frozen")
 
     @np.errstate(all="ignore")
-    def update(self, window: Window, *, may_freeze: bool = True) -> np.ndarray | None:
+    def update(
+        self, window: Window, density: HostDensity, *, may_freeze: bool = True
+    ) -> np.ndarray | None:
         """Learn from a window. If chains should restart, return each chain's source."""
         state = self.state
         state.elapsed += window.steps
         state.windows += 1
-        pooled = stragglers.bulk(window)
+        moved = self.as_moved(window)
+        pooled = stragglers.bulk(moved) | self._problem.keeps_all_chains
+        left = int(state.began + _LEARN_BY * state.most) - state.elapsed
         chains = slice(None) if pooled.all() else np.flatnonzero(pooled)
         for index, part, learner, memory in list(self._active()):
             feedback, taken = take(window.observed[index], chains)
@@ -138,7 +147,14 @@ class Tuner:
             taken = np.ones(real[:, 0].shape, bool) if taken is None else taken
             if taken.any():
                 seen = TuningWindow(state.stage, window.steps, state.elapsed, real, feedback, taken)
+                seen = seen._replace(
+                    left=left, evaluate=density.for_part(index), evaluations=density.affordable
+                )
                 self.memories[index] = learner.update(memory, seen)
+                if learner.has_new_coordinates(memory, self.memories[index]):
+                    moved = self.as_moved(window)
+                    state.peaks, state.best_levels = np.full(2, -np.inf), state.best_levels - np.inf
+        window = moved
         self._watch_levels(window)
         lost = np.zeros(window.chains, bool)
         if self._may_restart():
@@ -151,6 +167,15 @@ class Tuner:
         if sources is not None:
             self.follow(sources)
         return sources
+
+    @np.errstate(all="ignore")
+    def as_moved(self, window: Window) -> Window:
+        """In the coordinates in which chains move. In a funnel's own, the log density says how
+        far down the neck a chain is, and not whether it is astray."""
+        for _, part, learner, memory in self._active():
+            if own := learner.in_own_coordinates(memory, window.real, part.columns):
+                window = replace(window, real=own[0], logdensity=window.logdensity + own[1])
+        return window
 
     def _watch_levels(self, window: Window) -> None:
         state, levels = self.state, stragglers.levels(window)
@@ -166,7 +191,7 @@ class Tuner:
         state = self.state
         alone = any(learner.is_per_chain for learner in self._problem.learners)
         early = state.elapsed - state.began <= _RESTART_BY * state.most
-        return early and not alone and state.stage != "polish"
+        return early and not (alone or self._problem.keeps_all_chains) and state.stage != "polish"
 
     def _advance(self, waiting: bool, may_freeze: bool) -> None:
         state = self.state

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jmcmc.checkpoint.codec import FORMAT
-from tests.sampler.runs import TUNED, crash
+from tests.sampler.runs import HARD, TUNED, crash
 
 HERE = Path(__file__).parent
 
@@ -30,7 +30,9 @@ def documented():
     rows = re.findall(
         r"^\| `([^`]+)` \|", page.partition("## The names in a state")[2], re.MULTILINE
     )
-    as_regex = lambda name: name.replace("**/", "(?:members/[0-9]+/){0,9}").replace("*", "[^/]+")
+    as_regex = lambda name: (
+        name.replace("**/", "(?:members/[0-9]+/){0,9}").replace("*", "[^/]+").replace("...", ".+")
+    )
     return {name: re.compile(as_regex(name)) for row in rows for name in expanded(row)}
 
 
@@ -51,7 +53,14 @@ def names_in(data):
 
 
 def test_the_names_are_those_of_the_docs(tmp_path):
-    crash(TUNED, tmp_path, lambda sampler: sampler.batch.steps[0] > 30, steps=2)
+    crash(TUNED, tmp_path / "plain", lambda sampler: sampler.batch.steps[0] > 30, steps=2)
+    for name, step in (("funnel", 70), ("ladder", 50)):
+        crash(
+            HARD[name],
+            tmp_path / name,
+            lambda sampler, step=step: sampler.batch.steps[0] > step,
+            steps=4,
+        )
     states = [path.read_bytes() for path in tmp_path.rglob("state-*")]
     for path in HERE.glob(f"stored/format-{FORMAT}/cases/*.tar.xz"):
         with tarfile.open(path) as archive:
@@ -61,6 +70,6 @@ def test_the_names_are_those_of_the_docs(tmp_path):
     is_documented = lambda name: any(pattern.fullmatch(name) for pattern in patterns.values())
     assert sorted(name for name, is_held in stored if is_held and not is_documented(name)) == []
     last_words = {word for name, _ in stored for word in name.split("/")[-2:]}
-    unused = {name for name in patterns if name.rstrip("/*").rpartition("/")[2] not in last_words}
+    unused = {name for name in patterns if name.rstrip("/*.").rpartition("/")[2] not in last_words}
     # No stored run is long enough to have added its waiting draws to the moments.
     assert unused == expanded("sampler/summary/moments/{seen,batch_means,batch_squares}")

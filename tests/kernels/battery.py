@@ -14,6 +14,7 @@ from jmcmc import (
     RAM,
     Componentwise,
     Conditional,
+    CrankNicolson,
     Custom,
     Cycle,
     Discrete,
@@ -23,11 +24,13 @@ from jmcmc import (
     MetropolisHastings,
     Mixture,
     RandomWalk,
+    Slice,
+    Tempered,
     Transition,
     testing,
 )
 from tests.kernels import models
-from tests.kernels.crude import CrudeHMC
+from tests.kernels.crude import CrudeHMC, ShorteningHMC, ShorteningNUTS
 from tests.kernels.models import CONSTRAINED, MIXED, SMOOTH
 
 CHAINS, STEPS, BATCHES = 2048, 10, 8
@@ -62,6 +65,24 @@ KERNELS = {
     ),
     "HMC, crude force": (SMOOTH, CrudeHMC(0.5, metric=DENSE, trajectory_length=1.5)),
     "NUTS": (SMOOTH, NUTS(0.6, max_depth=4, metric=np.diag(DENSE))),
+    "non-centred HMC": (
+        SMOOTH,
+        ShorteningHMC(0.8, metric=DENSE, reparameterise=models.NONCENTRING),
+    ),
+    "non-centred NUTS": (
+        SMOOTH,
+        ShorteningNUTS(0.8, 3, metric=DENSE, reparameterise=models.NONCENTRING),
+    ),
+    "CrankNicolson": (
+        SMOOTH,
+        CrankNicolson(1.0, centre=np.array([0.3, 0, -0.4]), covariance=DENSE),
+    ),
+    "Slice in Gibbs": (SMOOTH, Gibbs({"tau": RandomWalk(2.0), "x": Slice(0.7)})),
+    # With the target as its reference, so that every rung starts from an exact draw.
+    "Tempered": (
+        SMOOTH,
+        Tempered(MALA(0.9), draw=models.smooth_draw, log_q=SMOOTH.unbounded_logdensity, rungs=3),
+    ),
     "Gibbs": (MIXED, Gibbs({"tau": TAU, "x": RandomWalk(1.5), "k": K, "on": ON})),
     "random scan": (MIXED, Gibbs({"tau": TAU, "x": RandomWalk(), "k": K, "on": ON}, "random")),
     "HMC in Gibbs": (SMOOTH, Gibbs({"tau": TAU, "x": HMC(1.3, 2)})),

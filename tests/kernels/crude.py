@@ -1,11 +1,11 @@
-"""HMC whose inner force is far cruder than float32, so that any asymmetry would show."""
+"""Gradient kernels whose devices are exaggerated, so that any asymmetry would show."""
 
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc import HMC
+from jmcmc import HMC, NUTS
 from jmcmc.kernels.settings import pytree_of
 from jmcmc.model.target import CheapForce
 
@@ -22,7 +22,7 @@ def with_crude_force(target):
 @pytree_of("step_size", "metric", "trajectory_length")
 @dataclass(frozen=True, eq=False)
 class CrudeHMC(HMC):
-    """It trusts the force, and still probes it now and then."""
+    """It trusts an inner force far cruder than float32, and still probes it now and then."""
 
     def blank(self, target, point):
         return super().blank(with_crude_force(target), point)
@@ -33,3 +33,19 @@ class CrudeHMC(HMC):
     def initial_tuning(self, layout):
         yes = np.asarray(True)
         return super().initial_tuning(layout)._replace(trusts_rounding=yes, probes_rounding=yes)
+
+
+@pytree_of("step_size", "metric", "trajectory_length")
+@dataclass(frozen=True, eq=False)
+class ShorteningHMC(HMC):
+    """Half of its trajectories take short steps, as a few of a tuned kernel's do."""
+
+    def initial_tuning(self, layout):
+        return super().initial_tuning(layout)._replace(short_share=np.asarray(0.5, layout.dtype))
+
+
+@pytree_of("step_size", "metric")
+@dataclass(frozen=True, eq=False)
+class ShorteningNUTS(NUTS):
+    def initial_tuning(self, layout):
+        return super().initial_tuning(layout)._replace(short_share=np.asarray(0.5, layout.dtype))

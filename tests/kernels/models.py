@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmcmc
+from jmcmc.adaptation.noncentring import Layer, NonCentring, Scale
 
 # Every model ends at x[0] = WALL. Its data is the log density beyond: -inf, NaN or +inf.
 WALL = 1.5
@@ -164,3 +165,28 @@ class Carried(NamedTuple):
         return Carried(
             exact_or_nan(self.position, key), key, self.steps + self.position["tau"] ** 0
         )
+
+
+def smooth_draw(key):
+    """Of SMOOTH, without its wall."""
+    gamma, normal = jax.random.split(key)
+    tau = jax.random.exponential(gamma, (4,)).mean()
+    first, second = jax.random.normal(normal, (2,)) / jnp.sqrt(tau)
+    return {"tau": tau, "x": jnp.stack([first, second + 0.5 * first])}
+
+
+# Of x[1] given x[0] and tau. It is a poor fit on purpose: any must leave the chain exact.
+NONCENTRING = NonCentring(
+    (Scale(0, 0),),
+    3,
+    "x by tau",
+    np.array([-2.0]),
+    np.array([0.2]),
+    (
+        Layer(
+            *((2,), (1,), (0, 1), np.array([0.3]), np.array([-0.2])),
+            *(np.array([[0.2], [0.9]]), np.array([[0.1], [-0.2]]), [None, np.array([[0.3]])]),
+            *(None, None),
+        ),
+    ),
+)

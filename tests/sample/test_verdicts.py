@@ -31,6 +31,7 @@ def by_precision(p):
 def test_a_few_divergences_in_a_funnels_neck_overturn_the_verdict(logdensity, end):
     start = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}
     arguments = {"constraints": {"tau": jmcmc.positive}, "draws": 500}
+    arguments["kernel"] = jmcmc.HMC(reparameterise=False)
     runs = [jmcmc.sample(logdensity, start, **arguments, seed=seed) for seed in range(4)]
     for run in runs:
         assert run.converged is False

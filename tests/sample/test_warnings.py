@@ -99,6 +99,8 @@ def test_sound_runs_raise_no_alarm(chains, draws):
 def test_a_centred_funnel_warns_of_divergences():
     funnel = jmcmc.targets.funnel(4)
     rule = jmcmc.burnin.Auto(max_steps=200)
-    run = warned(funnel.logdensity, funnel.start, kernel=None, burn_in=rule)
+    run = warned(
+        funnel.logdensity, funnel.start, kernel=jmcmc.HMC(reparameterise=False), burn_in=rule
+    )
     assert run.stats["diverging"].any()
     assert any("non-centred" in warning for warning in run.warnings)

@@ -55,6 +55,27 @@ WALK = {
 }
 
 
+def funnel(position):
+    v, x = position["v"], position["x"]
+    return -(v**2) / 18 - 0.5 * jnp.sum(x**2 * jnp.exp(-v) + v)
+
+
+def two_modes(x):
+    """Normalised, with 0.3 of the mass in the narrow mode, where x is negative."""
+    narrow, wide = (jax.scipy.stats.norm.logpdf(x, *own).sum() for own in ((-5, 0.5), (5, 1)))
+    return jnp.logaddexp(np.log(0.3) + narrow, np.log(0.7) + wide)
+
+
+_SHAPE = {"chains": 32, "draws": 30, "seed": 1}
+HARD = {
+    "funnel": _SHAPE | {"logdensity": funnel, "init": {"v": 0.0, "x": np.zeros(5)}},
+    "ladder": _SHAPE
+    | {"logdensity": two_modes, "init": np.full(3, 5.0), "kernel": jmcmc.Tempered()},
+    "student": TUNED | {"kernel": jmcmc.CrankNicolson()},
+    "slice": TUNED | {"kernel": jmcmc.Slice()},
+}
+
+
 def sample(arguments, **changes):
     """Warnings are read from the run."""
     with warnings.catch_warnings():

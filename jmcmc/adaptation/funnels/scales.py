@@ -1,0 +1,125 @@
+"""Which values look like the log scales of others, and how much a funnel slows each of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmcmc.adaptation.history import median
+from jmcmc.adaptation.noncentring import NonCentring, Scale
+from jmcmc.model.constraints import Ordered
+from jmcmc.model.layout import Layout
+
+MOST_SCALES = 24
+_MOST_ROWS = 1024
+# With a slope of 1, a log scale's sd changes the precision of another value e-fold. Half the sum of
+# the squared slopes is what a funnel adds to the scale's slowness.
+_LEAST_EXCESS = 0.2
+
+
+class Vector(NamedTuple):
+    """The columns of an ordered vector, and the constraint that orders them."""
+
+    columns: slice
+    constraint: Ordered
+
+
+class Candidates(NamedTuple):
+    """One possible log scale for each free value: the value itself, but for ordered vectors.
+
+    Their free values are gaps, and it is the entries themselves that serve as scales.
+    """
+
+    vectors: list[Vector]
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Candidates":
+        vectors, first = [], 0
+        for leaf in layout.leaves:
+            if isinstance(leaf.constraint, Ordered) and len(leaf.shape) == 1:
+                vectors.append(Vector(slice(first, first + leaf.size), leaf.constraint))
+            first += leaf.size * (leaf.part == 0)
+        return cls(vectors)
+
+    def values(self, real: np.ndarray) -> np.ndarray:
+        values = real.copy()
+        for columns, constraint in self.vectors:
+            values[..., columns] = constraint.constrain(real[..., columns])
+        return values
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        real = values.copy()
+        for columns, constraint in self.vectors:
+            real[..., columns] = constraint.unconstrain(values[..., columns])
+        return real
+
+    def scale(self, column: int) -> Scale:
+        return Scale(column, self.together(column).start)
+
+    def anchors(self, transform: NonCentring) -> tuple[Scale, ...]:
+        """The last entry of each ordered vector whose first is a log sd or a log variance."""
+        pairs = zip(transform.scales, transform.powers, strict=True)
+        firsts = [scale.column for scale, power in pairs if power > 0]
+        vectors = (
+            own for own, _ in self.vectors if own.start in firsts and own.stop > own.start + 1
+        )
+        return tuple(Scale(own.stop - 1, own.start) for own in vectors)
+
+    def together(self, column: int) -> slice:
+        """The free values that change with this candidate, or might."""
+        own = (columns for columns, _ in self.vectors if columns.start <= column < columns.stop)
+        return next(own, slice(column, column + 1))
+
+    def room(self, values: np.ndarray, column: int) -> float:
+        """How far this one can move either way, and keep the order."""
+        others = np.delete(values[self.together(column)], column - self.together(column).start)
+        return float(abs(others - values[column]).min(initial=np.inf))
+
+
+def spread(rows: np.ndarray) -> np.ndarray:
+    """Each column's sd, with values beyond six times its typical deviation brought in."""
+    deviations = rows - median(rows)
+    limit = 6 * 1.48 * median(abs(deviations))
+    return np.asarray(deviations.clip(-limit, limit).std(0))
+
+
+def thinned(rows: np.ndarray) -> np.ndarray:
+    return rows[:: -(-len(rows) // _MOST_ROWS)]
+
+
+def suspects(values: np.ndarray, gradient: np.ndarray) -> list[int]:
+    """The candidates with which the size of other values' gradients varies, the likeliest first.
+
+    The two halves of the rows hold different chains, and noise cancels from their product.
+    """
+    sizes = np.log(np.maximum((gradient - median(gradient)) ** 2, 1e-30))
+    sizes = np.maximum(sizes - median(sizes), -8).astype(np.float32)
+    values = np.nan_to_num((values - median(values)) / spread(values)).clip(-4, 4)
+    one, other = (
+        (own - own.mean(0)).T.astype(np.float32) @ others / len(own)
+        for own, others in zip(np.array_split(values, 2), np.array_split(sizes, 2), strict=True)
+    )
+    squares = one * other
+    np.fill_diagonal(squares, 0)
+    total = squares.sum(1) / 2
+    noise = np.sqrt((np.minimum(squares, 0) ** 2).sum(1) / 2)
+    flags = total > np.maximum(_LEAST_EXCESS, 2 * noise)
+    return [int(column) for column in np.argsort(-total) if flags[column]][:MOST_SCALES]
+
+
+def slowness(
+    candidates: Candidates, real: np.ndarray, gradient: np.ndarray, columns: list[int]
+) -> np.ndarray:
+    """For each of these log scales, its variance over its variance given all other values.
+
+    That is near 1 for an independent normal, and about the number of trajectories that it takes to
+    cross a funnel.
+    """
+    values, ratios = candidates.values(real), []
+    for column in columns:
+        own = candidates.together(column)
+        nudged = values.copy()
+        nudged[:, column] += 1e-7
+        direction = (candidates.free(nudged) - candidates.free(values))[:, own] / 1e-7
+        pair = np.column_stack([values[:, column], (gradient[:, own] * direction).sum(1)])
+        ratios.append(np.prod(spread(pair)) ** 2)
+    return np.array(ratios)

@@ -1,0 +1,1 @@
+"""What a tempering ladder learns: its temperatures, its reference, and where the modes are."""
