@@ -13,29 +13,45 @@ import jmcmc
 from jmcmc.comparison.result import Comparison
 from jmcmc.coupling.bound import MixingBound
 from jmcmc.kernels.base import BoundKernel, Kernel
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.constraints import Constraint
 from jmcmc.results.cost import Cost, Work
+from jmcmc.results.evidence import LogEvidence
 from jmcmc.results.expectation import Expectation
 
 PAGE = Path(__file__).with_name("api.md")
 
 # Classes that users receive and never build, with the members that are promised.
 RETURNED = {
-    jmcmc.Run: "summary expectation to_arviz save plot report extend",
+    jmcmc.Run: "summary expectation predict log_evidence to_arviz save plot report extend",
     Cost: "transitions density_evals gradient_evals",
     Work: "",
     Expectation: "",
+    LogEvidence: "",
     Comparison: "best tied verdict table details estimates intervals plot report",
     MixingBound: "unmet pairs tv tv_error burn_in plot",
-    NumPyroModel: "start",
+    SiteModel: "start",
     Kernel: "bind",
     BoundKernel: "init",
 }
-_OWN_FIELDS = {"anchor", "moments", "moment_names"}
+_OWN_FIELDS = {
+    "anchor",
+    "moments",
+    "moment_names",
+    "moment_places",
+    "circular",
+    "predicts_new_data",
+}
 _CONSTRAINTS = {
     "positive": "A constraint: every element is above 0.",
     "ordered": "A constraint: the values rise along the last axis.",
+    "positive_ordered": "A constraint: positive values that rise along the last axis.",
+    "sum_to_zero": "A constraint: values that sum to 0 along the last axis.",
+    "unit_vector": "A constraint: vectors of length 1 along the last axis.",
+    "circular": "A constraint: angles in radians, from -pi to pi, summarised on the circle.",
+    "correlation": "A constraint: correlation matrices, over the last two axes.",
+    "correlation_cholesky": "A constraint: lower Cholesky factors of correlation matrices.",
+    "covariance": "A constraint: symmetric positive definite matrices, over the last two axes.",
     "simplex": "A constraint: positive values that sum to 1 along the last axis.",
 }
 _HEAD = """\

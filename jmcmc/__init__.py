@@ -27,11 +27,22 @@ from jmcmc.kernels.tempered import Tempered
 from jmcmc.kernels.transition import Conditional, Transition
 from jmcmc.model.adapters.black_box import black_box
 from jmcmc.model.adapters.numpyro_model import from_numpyro
-from jmcmc.model.constraints import interval, ordered, positive, simplex
+from jmcmc.model.adapters.pymc_model import from_pymc
+from jmcmc.model.constraints import (
+    interval,
+    ordered,
+    positive,
+    positive_ordered,
+    simplex,
+    sum_to_zero,
+)
+from jmcmc.model.directions import circular, unit_vector
+from jmcmc.model.matrices import correlation, correlation_cholesky, covariance
 from jmcmc.model.starts import PerChain
 from jmcmc.results.run import Run
 from jmcmc.runners.pure import run_chain, run_chains
 from jmcmc.sample import sample
+from jmcmc.sample_each import sample_each
 
 __all__ = [
     "AM",
@@ -64,19 +75,28 @@ __all__ = [
     "Transition",
     "black_box",
     "burnin",
+    "circular",
     "compare",
+    "correlation",
+    "correlation_cholesky",
+    "covariance",
     "from_numpyro",
+    "from_pymc",
     "interval",
     "mixing_bound",
     "nested_rhat",
     "open_draws",
     "ordered",
     "positive",
+    "positive_ordered",
     "run_chain",
     "run_chains",
     "sample",
+    "sample_each",
     "simplex",
+    "sum_to_zero",
     "targets",
     "testing",
     "theory",
+    "unit_vector",
 ]

@@ -1,11 +1,12 @@
 """The front door."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel, settings_for
+from jmcmc.model.labels import Coords, Dims
 from jmcmc.model.starts import checked_jitter
 from jmcmc.problem.problem import Problem
 from jmcmc.results.run import Run
@@ -14,11 +15,10 @@ from jmcmc.sampler.request import Request
 from jmcmc.sampler.schedule import as_burn_in
 from jmcmc.sampler.session import Session
 from jmcmc.tracing.errors import refuse_tracers
-from jmcmc.tracing.settings import host_settings
 
 
 def sample(
-    logdensity: Callable[..., Any] | NumPyroModel | None,
+    logdensity: Callable[..., Any] | SiteModel | None,
     init: Any = None,
     *,
     kernel: Kernel | None = None,
@@ -38,12 +38,16 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     devices: Any = None,
+    coords: Coords = None,
+    dims: Dims = None,
+    observed: Mapping[str, Any] | None = None,
 ) -> Run:
     """Draw from an unnormalised log density.
 
     Args:
         logdensity: ``logdensity(position)``, or ``logdensity(position, data)``, in ``jax.numpy``.
-            A position is any pytree of arrays. Or ``from_numpyro(model, ...)``, with no ``init``.
+            A position is any pytree of arrays. Or, with no ``init``, ``from_numpyro(model, ...)``
+            or ``from_pymc(model)``.
         init: One position, a function ``key -> position``, or ``PerChain(positions)``.
         kernel: By default ``HMC()`` for 16 chains or more, ``NUTS()`` for fewer, and
             ``RandomWalk()`` where there is no gradient. Settings left as None are tuned.
@@ -71,6 +75,10 @@ def sample(
         progress: Show a bar. None shows one at a terminal or in a notebook.
         devices: A number of JAX devices, or a list of them. None is all local devices, or
             JAX's default device if you have set one.
+        coords, dims: Labels for the summary, plots, reports and files. ``dims`` names a variable's
+            axes, as ``{"theta": ["school"]}``, and ``coords`` labels them, as
+            ``{"school": ["A", "B"]}``. Models and a table's text columns bring their own.
+        observed: A dict of arrays, for ArviZ's ``observed_data``. Models bring their own.
 
     >>> run = sample(lambda x: -(x - 3) ** 2 / 2, 0.0, seed=0)
     >>> run.draws.shape, run.converged, round(float(run.draws.mean()), 1)
@@ -94,10 +102,10 @@ def sample(
     if keep == "summary" and log_likelihood is not None:
         raise ValueError('keep="summary" keeps no draws, and so no log_likelihood. Drop one.')
     session = Session(request, checkpoint)
-    with host_settings(), session.opened():
+    with settings_for(logdensity), session.opened():
         session.check_room(init)
         problem = Problem.of(
-            logdensity,
+            session.as_stored(logdensity),
             init,
             kernel,
             chains=request.chains,
@@ -106,4 +114,6 @@ def sample(
             derived=derived,
             log_likelihood=log_likelihood,
         )
-        return session.sample(problem, devices)
+        return session.sample(
+            problem.labelled(logdensity, derived, coords, dims, observed), devices
+        )

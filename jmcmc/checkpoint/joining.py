@@ -34,6 +34,8 @@ def join_chains(parts: list[dict[str, xr.Dataset]]) -> dict[str, xr.Dataset]:
 
 def _joined(datasets: list[xr.Dataset], chains: np.ndarray) -> xr.Dataset:
     first = datasets[0]
+    if "chain" not in first.dims:
+        return first
     variables = {}
     for name, variable in first.data_vars.items():
         lazy = indexing.LazilyIndexedArray(_SideBySide([own[name].variable for own in datasets]))

@@ -12,6 +12,7 @@ from jmcmc.checkpoint.columns import Column, open_columns
 from jmcmc.checkpoint.folder import Folder
 from jmcmc.results import export
 from jmcmc.results.cost import Cost
+from jmcmc.results.labels import from_described
 from jmcmc.results.run import Run
 
 if TYPE_CHECKING:
@@ -87,7 +88,8 @@ def _run(folder: Folder, stored: dict[str, Any], verify: bool) -> Run:
             (column.check if verify else column.check_length)(folder)
         for column, array in zip(columns, open_columns(folder, columns), strict=True):
             fields.setdefault(prefix + column.group, {})[column.name] = np.moveaxis(array, -1, 0)
-    return Run(**facts | {"cost": rebuilt(Cost(), facts["cost"])} | fields)
+    coords = {dim: from_described(labels) for dim, labels in facts.get("coords", {}).items()}
+    return Run(**facts | {"cost": rebuilt(Cost(), facts["cost"]), "coords": coords} | fields)
 
 
 def _saved_groups(path: Path) -> Groups:

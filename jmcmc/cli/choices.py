@@ -12,9 +12,10 @@ from typing import Any, get_args, get_origin
 import jmcmc
 from jmcmc.cli.config import Section
 from jmcmc.cli.user_code import UserCode
+from jmcmc.model.constraints import Constraint
 from jmcmc.rules.rule import Rule
 
-CONSTRAINTS = ("positive", "interval", "ordered", "simplex")
+CONSTRAINTS = ("interval", *(n for n in jmcmc.__all__ if isinstance(getattr(jmcmc, n), Constraint)))
 _WORD_START = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 
@@ -77,13 +78,20 @@ def _blocks(table: Section, read: Callable[[Section, str, Any], Any]) -> dict[An
     return blocks
 
 
-def read_constraint(section: Section, key: str, value: Any) -> Any:
+def read_constraint(code: UserCode, section: Section, key: str, value: Any) -> Any:
     """One constraint, or a table of them that follows a nested position."""
     if isinstance(value, dict) and "name" not in value and not {"low", "high"} & value.keys():
         inner = section.inside(key, value)
-        return {name: read_constraint(inner, name, part) for name, part in value.items()}
+        return {name: read_constraint(code, inner, name, part) for name, part in value.items()}
     name, arguments = section.choose(key, value, CONSTRAINTS)
     if name == "interval":
-        return arguments.build(jmcmc.interval)
+
+        def bound(key: str, value: Any) -> Any:
+            is_function = isinstance(value, str) and ":" in value
+            return (
+                code.function(arguments, key, value) if is_function else arguments.plain(key, value)
+            )
+
+        return arguments.build(jmcmc.interval, {"low": bound, "high": bound})
     arguments.allow([])
     return getattr(jmcmc, name)

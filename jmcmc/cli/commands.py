@@ -12,7 +12,7 @@ from jmcmc.cli.config import Section, read_config
 from jmcmc.cli.console import Console, reworded
 from jmcmc.cli.folder import OutputFolder
 from jmcmc.cli.label_output import Labels, read_labels
-from jmcmc.cli.problem import SECTIONS, read_problem
+from jmcmc.cli.problem import SECTIONS, read_prediction, read_problem
 from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
 from jmcmc.cli.text import require_file
 from jmcmc.cli.user_code import UserCode
@@ -45,6 +45,10 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
     config, table, precision = _prepare(options, "run")
     arguments = read_problem(config, code) | table.values
     labels = _labels(config, code, arguments, console)
+    predicted = read_prediction(config.table("model"), code, arguments)
+    if arguments.get("keep") == "summary" and config.table("model").values.get("predict"):
+        raise config.error('keep = "summary" keeps no draws to predict from. Drop it, or predict.')
+    arguments |= labels.arguments()
     if "burn_in" in arguments:
         arguments["burn_in"] = read_choice(code, {Rule}, table, "burn_in", arguments["burn_in"])
     default_draws = inspect.signature(jmcmc.sample).parameters["draws"].default
@@ -60,7 +64,7 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
             console.say(f"The run was interrupted before its first draw. {_RESUME}")
             return INTERRUPTED
         if result.draws is not None:
-            folder.write("posterior.nc", partial(labels.save, result))
+            folder.write("posterior.nc", partial(labels.save, predicted(result)))
         summary = result.summary()
         contents = run_report.report_contents(result, summary)
         facts = {"config": config.path.name, "precision": precision}

@@ -12,6 +12,7 @@ from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.problem import RECORDED
 from jmcmc.errors import some, suggest
 from jmcmc.model.names import named_leaves
+from jmcmc.problem.column_labels import axis_name
 from jmcmc.results.files import replacing
 
 
@@ -22,6 +23,18 @@ class Labels:
     labels: dict[str, list[str]]
     codes: dict[str, np.ndarray]
     dims: dict[str, list[str]]
+    coords: dict[str, Any]
+    observed: dict[str, Any]
+
+    def arguments(self) -> dict[str, Any]:
+        """For ``sample``, which itself finds the axes that the model indexes by a text column."""
+        axes = {axis for names in self.dims.values() for axis in names}
+        coords = {name: x for name, x in self.labels.items() if name in axes} | self.coords
+        return {
+            "coords": {axis_name(name): labels for name, labels in coords.items()},
+            "dims": {name: list(map(axis_name, names)) for name, names in self.dims.items()},
+            "observed": self.observed,
+        }
 
     def lines(self) -> list[str]:
         """A line for each column, for the console."""
@@ -37,30 +50,27 @@ class Labels:
         return {
             f"Codes of {name}": pd.DataFrame(
                 {"label": labels, "rows": np.bincount(self.codes[name])}
-            ).rename_axis("code")
+            ).renameaxis_name("code")
             for name, labels in self.labels.items()
         }
 
     def save(self, run: Any, path: Path) -> None:
-        """Save a run, with the labels on their axes and in ArviZ's group ``constant_data``."""
+        """Save a run, with the text columns in ArviZ's group ``constant_data``."""
         import xarray as xr
 
-        axes = {axis for names in self.dims.values() for axis in names}
-        coords = {_axis(name): x for name, x in self.labels.items() if name in axes}
-        dims = {name: list(map(_axis, names)) for name, names in self.dims.items()}
         if not self.labels:
-            run.save(path, dims=dims)
+            run.save(path)
             return
         constants = xr.Dataset(
-            coords={_axis(name): np.array(x, dtype=object) for name, x in self.labels.items()}
+            coords={axis_name(name): np.array(x, dtype=object) for name, x in self.labels.items()}
         )
         for name, codes in self.codes.items():
-            variable = f"{_axis(name)}_code"
+            variable = f"{axis_name(name)}_code"
             while variable in constants.variables:
                 variable += "_"
-            constants[variable] = (f"{variable}_dim_0", codes)
+            constants[variable] = (f"{variable}_dim_0", np.asarray(codes))
         with replacing(path) as partial:
-            run.save(partial, coords=coords, dims=dims)
+            run.save(partial)
             constants.to_netcdf(partial, mode="a", group="constant_data", engine="h5netcdf")
 
 
@@ -72,7 +82,9 @@ def read_labels(model: Section, file: DataFile | None, problem: Mapping[str, Any
     init = problem["init"]
     shapes = {} if callable(init) else {n: np.shape(x) for n, x in named_leaves(init).items()}
     # Otherwise there may be more variables than the start has.
-    is_closed = shapes and "data" in model.values and not set(RECORDED) & set(model.values)
+    is_closed = (
+        shapes and "data" in model.values and not {*RECORDED, "observed"} & set(model.values)
+    )
     dims = {}
     for name, value in table.values.items():
         axes = dims[name] = value if isinstance(value, list) else [value]
@@ -93,9 +105,19 @@ def read_labels(model: Section, file: DataFile | None, problem: Mapping[str, Any
                     f"{name} has shape {shapes[name]}, but {axis!r} has {len(labels[axis])} "
                     f"labels: {some(labels[axis])}. Give it a start for each label."
                 )
-    return Labels(labels, {name: data[name] for name in labels}, dims)
+    coords = model.table("coords")
+    for name, value in coords.values.items():
+        if not isinstance(value, list):
+            raise coords.error(f'{name} must be a list of labels, such as ["north", "south"].')
+    codes = {name: data[name] for name in labels}
+    return Labels(labels, codes, dims, dict(coords.values), _observed(model, file))
 
 
-def _axis(column: str) -> str:
-    """A column's name in a form that netCDF and ArviZ allow."""
-    return f"{column}_" if column in ("chain", "draw", ".") else column.replace("/", "_")
+def _observed(model: Section, file: DataFile | None) -> dict[str, Any]:
+    value = model.values.get("observed", [])
+    names = [value] if isinstance(value, str) else value
+    if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
+        raise model.error('observed must list columns of the data, such as ["y"].')
+    if names and file is None:
+        raise model.error("observed names columns of the data, and there is none. Give data.")
+    return {name: file.read(name) for name in names if file}

@@ -15,30 +15,39 @@ from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.datafiles.model_use import used_data
 from jmcmc.cli.user_code import UserCode
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.starts import draws_starts
+from jmcmc.results.run import Run
 
 SECTIONS = ("model", "init", "constraints", "kernel")
 RECORDED = ("derived", "log_likelihood")
-_MODEL_KEYS = ("logdensity", "target", "data", "init", "constraint", "dims", *RECORDED)
+_MODEL_KEYS = ("logdensity", "target", "data", "init", "constraint", *RECORDED)
+_RESULT_KEYS = ("coords", "dims", "observed", "predict")
 
 
 def read_problem(config: Section, code: UserCode, recorded: bool = True) -> dict[str, Any]:
     """Arguments for ``sample``; or, without the ``recorded`` functions, for ``compare``."""
     config.require("model")
     model = config.table("model")
-    model.allow(_MODEL_KEYS)
+    model.allow([*_MODEL_KEYS, *_RESULT_KEYS])
     problem = _density(model, code)
     if "init" in config.values or "init" in model.values:
         problem["init"] = _init(config, model, code)
     elif "init" not in problem:
         raise config.error("there is no start. Add [init], with a value for each parameter.")
-    problem["constraints"] = _constraints(config, model)
+    problem["constraints"] = _constraints(config, model, code)
     if "kernel" in config.values:
         problem["kernel"] = read_choice(code, {Kernel}, config, "kernel", config.values["kernel"])
     for key in RECORDED:
-        if recorded and key in model.values:
-            problem[key] = code.function(model, key, model.values[key])
+        if recorded and (value := model.values.get(key, False)) is not False:
+            is_models_own = key == "log_likelihood" and _means_the_model(model, key, problem)
+            density = problem["logdensity"]
+            problem[key] = (
+                density.log_likelihood if is_models_own else code.function(model, key, value)
+            )
+    # Like a conditional's draw, it is given the position, a key and the data.
+    if recorded and isinstance(value := model.values.get("predict"), str):
+        code.conditional_draws.append(code.function(model, "predict", value))
     if "data" in model.values:
         use = partial(_call_everything, problem, code.conditional_draws)
         code.data = _data_file(model)
@@ -46,12 +55,32 @@ def read_problem(config: Section, code: UserCode, recorded: bool = True) -> dict
     return problem
 
 
+def read_prediction(
+    model: Section, code: UserCode, problem: dict[str, Any]
+) -> Callable[[Run], Run]:
+    """What adds the predictions that the config asks for to a run."""
+    if (value := model.values.get("predict", False)) is False:
+        return lambda run: run
+    f = (
+        None
+        if _means_the_model(model, "predict", problem)
+        else code.function(model, "predict", value)
+    )
+    return lambda run: run.predict(f)
+
+
+def _means_the_model(model: Section, key: str, problem: dict[str, Any]) -> bool:
+    if model.values[key] is True and not isinstance(problem["logdensity"], SiteModel):
+        raise model.error(f'{key} = true is for NumPyro and PyMC models. Give "model.py:{key}".')
+    return model.values[key] is True
+
+
 def _density(model: Section, code: UserCode) -> dict[str, Any]:
     if ("logdensity" in model.values) == ("target" in model.values):
         raise model.error('give either logdensity = "model.py:logdensity" or target = "banana".')
     if "logdensity" in model.values:
         density = code.function(model, "logdensity", model.values["logdensity"])
-        if isinstance(density, NumPyroModel):
+        if isinstance(density, SiteModel):
             return {"logdensity": density, "init": density.start}
         return {"logdensity": density}
     if "data" in model.values:
@@ -74,14 +103,16 @@ def _init(config: Section, model: Section, code: UserCode) -> Any:
     return section.arrays("init", value)
 
 
-def _constraints(config: Section, model: Section) -> Any:
+def _constraints(config: Section, model: Section, code: UserCode) -> Any:
     table = config.table("constraints")
     if "constraint" not in model.values:
-        named = {name: read_constraint(table, name, value) for name, value in table.values.items()}
+        named = {
+            name: read_constraint(code, table, name, value) for name, value in table.values.items()
+        }
         return named or None
     if table.values:
         raise config.error("give [constraints] or constraint in [model], not both.")
-    return read_constraint(model, "constraint", model.values["constraint"])
+    return read_constraint(code, model, "constraint", model.values["constraint"])
 
 
 def _data_file(model: Section) -> DataFile:

@@ -11,7 +11,7 @@ from jmcmc.cli.config import Section
 from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.text import require_file
 from jmcmc.errors import suggest
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel
 
 
 class UserCode:
@@ -31,7 +31,7 @@ class UserCode:
             raise section.error(f'{key} must look like "model.py:{key}"; got {value!r}.')
         path = section.file(key, file)
         members = vars(self._module(path))
-        if not (callable(members.get(name)) or isinstance(members.get(name), NumPyroModel)):
+        if not (callable(members.get(name)) or isinstance(members.get(name), SiteModel)):
             known = [other for other, member in members.items() if callable(member)]
             advice = suggest(name, known) if known else "Define it there."
             raise section.error(f"{path} has no function {name!r}. {advice}")

@@ -19,7 +19,7 @@ from jmcmc.comparison.verdict import Entrant, Verdict
 from jmcmc.coupling.rule import Coupling
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel, with_models_settings
 from jmcmc.model.model import Function
 from jmcmc.rules.auto import Auto
 from jmcmc.runners.stopping import Stopped, interruptible
@@ -27,7 +27,7 @@ from jmcmc.sampler.progress import check_progress
 from jmcmc.sampler.schedule import as_burn_in
 from jmcmc.streams import Seed, as_seed, replicate_seeds, side_seed
 from jmcmc.tracing.errors import refuse_tracers
-from jmcmc.tracing.settings import Settings, host_settings
+from jmcmc.tracing.settings import Settings
 
 _SIDE_RUN = 0xE1
 
@@ -39,9 +39,9 @@ class _LeftOut(int):
 _REPLICATES = _LeftOut(200)
 
 
-@host_settings()
+@with_models_settings
 def compare(
-    logdensity: Function | NumPyroModel | None,
+    logdensity: Function | SiteModel | None,
     init: Any = None,
     *,
     strategies: Mapping[str, Strategy] | None = None,

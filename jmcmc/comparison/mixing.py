@@ -10,21 +10,20 @@ from jmcmc.coupling.meetings import Frozen
 from jmcmc.coupling.pair import MOST_STEPS, coupling_of
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel, with_models_settings
 from jmcmc.model.model import Function
 from jmcmc.problem.problem import Problem
 from jmcmc.rules.auto import Auto
 from jmcmc.runners.stopping import interruptible
 from jmcmc.streams import Seed, as_seed, side_seed
 from jmcmc.tracing.errors import refuse_tracers
-from jmcmc.tracing.settings import host_settings
 
 _TUNING_CHAINS = 128
 
 
-@host_settings()
+@with_models_settings
 def mixing_bound(
-    logdensity: Function | NumPyroModel,
+    logdensity: Function | SiteModel,
     init: Any = None,
     *,
     kernel: Kernel | None = None,

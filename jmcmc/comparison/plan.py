@@ -12,7 +12,7 @@ from jmcmc.comparison.reference import REFERENCE_CHAINS, PilotRun, Reference
 from jmcmc.comparison.sample_call import Given
 from jmcmc.comparison.strategy import PILOT_CHAINS, Strategy, burned_in
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.model import Function
 from jmcmc.model.starts import checked_jitter
 from jmcmc.problem.problem import Problem
@@ -32,8 +32,8 @@ class Problems:
     def __init__(self, given: Given, f: Function | None, jitter: Any) -> None:
         self.given = given
         self._jitter = checked_jitter(jitter, given.init, under_rule=True)
-        is_numpyro = isinstance(given.logdensity, NumPyroModel)
-        self._f = given.logdensity.given_deterministic(f) if is_numpyro else f
+        has_sites = isinstance(given.logdensity, SiteModel)
+        self._f = given.logdensity.given_deterministic(f) if has_sites else f
         self._traced: dict[int, tuple[Problem, Quantity]] = {}
 
     def with_kernel(self, kernel: Kernel | None) -> tuple[Problem, Quantity]:

@@ -12,11 +12,12 @@ import numpy as np
 from jmcmc.adaptation.learner import Learner
 from jmcmc.errors import some
 from jmcmc.kernels.coupling import Coupling
-from jmcmc.kernels.noise import noise_from_key
+from jmcmc.kernels.noise import noise_from_key, radius_noise
 from jmcmc.kernels.settings import check_function
 from jmcmc.kernels.state import Counts, Observed, State, Substeps
 from jmcmc.model.arrays import Array, PyTree, as_position, is_float, is_traced, select
 from jmcmc.model.blocks import Block
+from jmcmc.model.bounds import given_data
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 from jmcmc.tracing.settings import standard_promotion
@@ -299,10 +300,14 @@ class BoundKernel:
         if self.logdensity is not None:
             check_function("logdensity", self.logdensity, "position -> log density")
 
+    @property
+    def _constraints(self) -> Any:
+        return given_data(self.constraints, lambda: self.data)
+
     @standard_promotion()
     def init(self, position: PyTree) -> State:
         position = as_position(position, "The position")
-        layout = layout_for(self.kernel, position, self.constraints, self.data)
+        layout = layout_for(self.kernel, position, self._constraints, self.data)
         if self.logdensity is None:
             check_needs_no_density(self.kernel, layout)
         target = Target.of(self.logdensity, layout, self.data)
@@ -321,16 +326,21 @@ class BoundKernel:
         return self.transition(state, noise_from_key(self.noise(state), key))[0]
 
     def noise(self, state: State) -> PyTree:
-        return self.kernel.noise(Layout.of(state.position, self.constraints))
+        layout = Layout.of(state.position, self._constraints)
+        own = self.kernel.noise(layout)
+        return (own, radius_noise(layout)) if layout.radius_shapes else own
 
     def tuning(self, state: State) -> PyTree:
         """The kernel's settings as arrays, for a state that has none of its own."""
-        return initial_tuning(self.kernel, Layout.of(state.position, self.constraints))
+        return initial_tuning(self.kernel, Layout.of(state.position, self._constraints))
 
     def transition(self, state: State, noise: PyTree) -> tuple[State, Counts]:
         """The deterministic part of a step."""
-        layout = Layout.of(state.position, self.constraints)
+        layout = Layout.of(state.position, self._constraints)
         point = layout.flatten(state.position)
+        if layout.radius_shapes:
+            # A position does not show its directions' radii, so they are drawn anew, exactly.
+            noise, point = noise[0], layout.with_radii(point, noise[1])
         tuning = self.tuning(state) if state.tuning is None else state.tuning
         free = state._replace(
             position=point,
@@ -338,13 +348,16 @@ class BoundKernel:
             tuning=jax.tree.map(jnp.asarray, tuning),
         )
         target = Target.of(self.logdensity, layout, self.data)
+        refreshed = Counts()
+        if layout.radius_shapes and self.kernel.uses_gradient:
+            free, refreshed = self.kernel.refresh(target, free)
         free, counts = self.kernel.advance(target, free, noise)
         after = _constrained(layout, free)._replace(tuning=state.tuning)
         if layout.is_constrained:
             # The round trip through the free space must not nudge a chain that stayed.
             position, logdensity = select(point.equals(free.position), state[:2], after[:2])
             after = after._replace(position=position, logdensity=logdensity)
-        return after, counts
+        return after, counts.plus(refreshed)
 
 
 def _constrained(layout: Layout, state: State) -> State:

@@ -72,7 +72,7 @@ class _Hastings(UserDrawn):
         layout, current = target.layout, state.position
         candidate = self.checked_candidate(target, current, key)
         inside = layout.contains(candidate)
-        point = select(inside, layout.flatten(candidate), current)
+        point = select(inside, layout.flatten(candidate, like=current), current)
         proposed = state._replace(position=point, logdensity=target.logdensity(point))
         with explained("log_q"):
             correction = self.log_correction(candidate, layout.unflatten(current))

@@ -34,6 +34,10 @@ def white_and_coin(layout: Layout, kind: Kind = "normal") -> tuple[Noise, Noise]
     return Noise(kind, (layout.size,), layout.dtype), Noise("log_uniform", (), layout.dtype)
 
 
+def radius_noise(layout: Layout) -> list[Noise]:
+    return [Noise("normal", shape, layout.dtype) for shape in layout.radius_shapes.values()]
+
+
 def pool_sizes(request: PyTree) -> dict[Pool, int]:
     """How many values of each kind and type a pytree of requests takes."""
     sizes: dict[Pool, int] = {}

@@ -23,7 +23,7 @@ from jmcmc.errors import some, whole_number
 from jmcmc.kernels.base import Kernel, initial_tuning, is_users_own
 from jmcmc.kernels.hastings import Independence
 from jmcmc.kernels.hmc import HMC
-from jmcmc.kernels.noise import Noise
+from jmcmc.kernels.noise import Noise, radius_noise
 from jmcmc.kernels.scan import LadderCache, Samples, Scan, ScanNoise, jump_noise, normal_reference
 from jmcmc.kernels.settings import pytree_of, with_settings
 from jmcmc.kernels.state import Counts, Observed, State
@@ -193,16 +193,14 @@ class Tempered(Kernel):
         )
         return stats | {"round_trips": jnp.int32(0)}, cache
 
-    def refresh(self, target: Target, state: State) -> tuple[State, Counts]:
-        """Only a start comes here, and all rungs then stand together."""
-        cache: LadderCache = state.cache
-        stats, local = jax.tree.map(lambda array: array[0], (cache.stats, cache.local))
-        own = State(state.position, state.logdensity, stats, None, local)
-        own, counts = self.local.refresh(replace(target, cheap_force=None), own)
+    def start(self, target: Target, point: Point, tuning: PyTree) -> tuple[State, Counts]:
+        """All rungs stand together."""
+        own, counts = self.local.start(replace(target, cheap_force=None), point, None)
+        stats, cache = self.blank(target, point)
         like = lambda rungs, one: jnp.broadcast_to(one, rungs.shape).astype(rungs.dtype)
         samples = cache.samples._replace(log_target=like(cache.samples.log_target, own.logdensity))
         cache = cache._replace(samples=samples, local=jax.tree.map(like, cache.local, own.cache))
-        return state._replace(logdensity=own.logdensity, cache=cache), counts
+        return State(point, own.logdensity, stats, tuning, cache), counts
 
     def noise(self, layout: Layout) -> PyTree:
         room = self._room(layout)
@@ -210,7 +208,9 @@ class Tempered(Kernel):
         return ScanNoise(
             Noise("log_uniform", (room - 1,), layout.dtype),
             jax.tree.map(each, self.local.noise(layout)),
-            Noise("key") if self.draw else Noise("normal", (layout.size,), layout.dtype),
+            (Noise("key"), radius_noise(layout))
+            if self.draw
+            else Noise("normal", (layout.size,), layout.dtype),
             None if layout.integer_size else jump_noise(layout),
         )
 
@@ -259,10 +259,10 @@ def _log_given(reference: Independence, layout: Layout, point: Point) -> Array:
         return reference.log_proposal(position, position) + layout.log_jacobian(point)
 
 
-def _drawn(reference: Independence, target: Target, like: Point, key: jax.Array) -> Point:
+def _drawn(reference: Independence, target: Target, like: Point, noise: PyTree) -> Point:
     """A draw outside the constraints is NaN, and so has no density."""
-    position = reference.checked_candidate(target, like, key, owner="Tempered")
-    point = target.layout.flatten(position)
+    position = reference.checked_candidate(target, like, noise[0], owner="Tempered")
+    point = target.layout.with_radii(target.layout.flatten(position), noise[1])
     if point.real is None:
         return point
     return point._replace(real=jnp.where(target.layout.contains(position), point.real, jnp.nan))

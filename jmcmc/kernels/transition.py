@@ -34,7 +34,7 @@ class AlwaysAccepted(UserDrawn):
     def transition(self, target: Target, state: State, noise: PyTree) -> tuple[State, Counts]:
         layout = target.layout
         candidate = self.checked_candidate(target, state.position, noise)
-        point = layout.flatten(candidate)
+        point = layout.flatten(candidate, like=state.position)
         valid = is_valid(layout, candidate, point)
         state = state._replace(
             position=select(valid, point, state.position),

@@ -2,9 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,9 +13,15 @@ from jmcmc.model.arrays import Array, namespace
 
 Shape = tuple[int, ...]
 
+# By how much a start may miss an equality, as one that was typed or rounded does.
+TOLERANCE = 1e-5
+
 
 class Constraint(ABC):
     """Every method takes arrays with any leading axes; results may be left unsummed."""
+
+    # Whether the free values hold a length too, which the constrained ones do not show.
+    has_radius: ClassVar[bool] = False
 
     def free_shape(self, shape: Shape) -> Shape:
         """The shape of the free values; raises ValueError if ``shape`` does not suit."""
@@ -101,6 +108,57 @@ class Ordered(Constraint):
 
 
 @dataclass(frozen=True, repr=False)
+class PositiveOrdered(Ordered):
+    def __repr__(self) -> str:
+        return "positive_ordered"
+
+    def constrain(self, free: Array) -> Array:
+        return namespace(free).exp(free).cumsum(-1)
+
+    def unconstrain(self, value: Array) -> Array:
+        return _log_gap(_gaps(value))
+
+    def log_jacobian(self, free: Array) -> Array:
+        return free
+
+    def contains(self, value: Array) -> Array:
+        return _gaps(value) >= 0
+
+
+def _gaps(value: Array) -> Array:
+    xp = namespace(value)
+    return xp.concatenate([value[..., :1], xp.diff(value)], -1)
+
+
+@dataclass(frozen=True, repr=False)
+class SumToZero(Constraint):
+    """An isometry, so the density is with respect to area in that plane, and treats all alike."""
+
+    def __repr__(self) -> str:
+        return "sum_to_zero"
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if not shape or shape[-1] < 2:
+            raise ValueError("it needs a vector of at least 2 values")
+        return (*shape[:-1], shape[-1] - 1)
+
+    def constrain(self, free: Array) -> Array:
+        size, total = free.shape[-1] + 1, free.sum(-1, keepdims=True)
+        parts = [free - total / (size + math.sqrt(size)), -total / math.sqrt(size)]
+        return namespace(free).concatenate(parts, -1)
+
+    def unconstrain(self, value: Array) -> Array:
+        return value[..., :-1] - value[..., -1:] / (1 + math.sqrt(value.shape[-1]))
+
+    def log_jacobian(self, free: Array) -> Array:
+        return namespace(free).zeros_like(free[..., :1])
+
+    def contains(self, value: Array) -> Array:
+        xp = namespace(value)
+        return xp.abs(value.sum(-1)) <= TOLERANCE * xp.abs(value).sum(-1)
+
+
+@dataclass(frozen=True, repr=False)
 class Simplex(Constraint):
     """The free values are the log ratios of the other weights to the last."""
 
@@ -126,18 +184,54 @@ class Simplex(Constraint):
         return logs - xp.log(xp.exp(logs).sum(-1, keepdims=True))
 
     def contains(self, value: Array) -> Array:
-        return (value >= 0).all(-1) & (abs(value.sum(-1) - 1) < 1e-5)
+        return (value >= 0).all(-1) & (abs(value.sum(-1) - 1) < TOLERANCE)
+
+
+class MappedJointly(Constraint):
+    """Marks a value that the layout's joint transform maps, and itself leaves it as it is."""
+
+    def constrain(self, free: Array) -> Array:
+        return free
+
+    def unconstrain(self, value: Array) -> Array:
+        return value
+
+    def log_jacobian(self, free: Array) -> Array:
+        return namespace(free).zeros_like(free)
+
+    def contains(self, value: Array) -> Array:
+        return value == value
+
+
+@dataclass(frozen=True, repr=False)
+class DependentInterval(MappedJointly):
+    low: float | Callable[..., Array]
+    high: float | Callable[..., Array]
+
+    def __repr__(self) -> str:
+        low, high = ("a function" if callable(own) else repr(own) for own in (self.low, self.high))
+        return f"interval({low}, {high})"
 
 
 def interval(low: Any, high: Any) -> Constraint:
-    """Constrain a parameter to lie between two numbers, one of which may be infinite.
+    """Constrain a parameter to lie between two bounds, one of which may be infinite.
+
+    A bound is a number, or a function of the position (and of ``data``, if it takes that) which
+    gives a number or an array. If that truncates a prior, the density must hold its normaliser.
 
     >>> interval(0, 1)
     interval(0.0, 1.0)
+    >>> interval(lambda p: p["a"], 1)
+    interval(a function, 1.0)
     """
-    bounds = [np.asarray(bound)[()] for bound in (low, high)]
-    if not all(isinstance(bound, Real) for bound in bounds):
-        raise TypeError(f"interval takes two numbers; got {low!r} and {high!r}.")
+    if not all(callable(own) or isinstance(np.asarray(own)[()], Real) for own in (low, high)):
+        raise TypeError(
+            f"interval takes two numbers, or functions of the position; got {low!r} and {high!r}."
+        )
+    if callable(low) or callable(high):
+        if not ((callable(low) or low < math.inf) and (callable(high) or high > -math.inf)):
+            raise ValueError(f"interval needs low < high; got {low} and {high}.")
+        return DependentInterval(*(own if callable(own) else float(own) for own in (low, high)))
     if not low < high or (math.isinf(low) and math.isinf(high)):
         raise ValueError(f"interval needs low < high, one of them finite; got {low} and {high}.")
     return Interval(float(low), float(high))
@@ -145,4 +239,6 @@ def interval(low: Any, high: Any) -> Constraint:
 
 positive: Constraint = Interval(0.0, math.inf)
 ordered: Constraint = Ordered()
+positive_ordered: Constraint = PositiveOrdered()
+sum_to_zero: Constraint = SumToZero()
 simplex: Constraint = Simplex()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +11,10 @@ import numpy as np
 from jmcmc.errors import some
 from jmcmc.model import losses
 from jmcmc.model.arrays import Array, PyTree, is_number_list, is_real_dtype
+from jmcmc.model.text_columns import Codes, coded, is_coded, is_text
 from jmcmc.tracing.traced import Traced, trace_with
+
+Result = TypeVar("Result")
 
 # While a function is traced: each part of its data, with the user's own object, by identity.
 _originals: ContextVar[dict[int, tuple[Any, Any]]] = ContextVar("originals")
@@ -30,16 +33,66 @@ class _Leaf(NamedTuple):
 
 
 class Data:
-    """``fix_integers`` keeps Python ints concrete, for models that use them as sizes."""
+    """``fix_integers`` keeps Python ints concrete, for models that use them as sizes.
 
-    def __init__(self, given: PyTree, *, fix_integers: bool = False) -> None:
+    A table's text columns are left out, but for those named in ``text``, which become codes. They
+    follow ``levels``, the labels of another data set's columns, where that has them.
+    """
+
+    def __init__(
+        self,
+        given: PyTree,
+        *,
+        fix_integers: bool = False,
+        text: frozenset[Any] = frozenset(),
+        levels: dict[str, list[Any]] | None = None,
+    ) -> None:
         self.given, self._fix_integers = given, fix_integers
+        self._text, self._levels = text, levels or {}
         # What the arrays that were read lost on their way into JAX.
         self.losses: dict[str, losses.Loss] = {}
 
     @property
     def has_integers(self) -> bool:
         return any(isinstance(leaf.given, int) for leaf in self._leaves)
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        return {codes.column: codes.labels for codes in self.text_columns().values()}
+
+    def text_columns(self) -> dict[int, Codes]:
+        """By their numbers among the arrays."""
+        arrays = (leaf.given for leaf in self._leaves if leaf.array is not None)
+        return {number: given for number, given in enumerate(arrays) if is_coded(given)}
+
+    def with_text_column(self, name: Any) -> "Data | None":
+        """None unless a table has such a column that was left out."""
+        tables = filter(_is_table, jax.tree.leaves(self.given, is_leaf=is_number_list))
+        if name in self._text or not any(
+            name in own.columns and is_text(own[name]) for own in tables
+        ):
+            return None
+        text = self._text | {name}
+        return Data(self.given, fix_integers=self._fix_integers, text=text, levels=self._levels)
+
+    def like(self, given: PyTree) -> "Data":
+        """Other data, read in the same way."""
+        return Data(given, fix_integers=self._fix_integers, text=self._text)
+
+    def outline(self) -> tuple[Any, list[tuple[str, Any]]]:
+        """All that a trace depends on: the structure, arrays' shapes and types, and the rest."""
+        described = lambda x: x.given if x.array is None else (x.array.shape, x.array.dtype.name)
+        structure = jax.tree.structure(self._tree, is_leaf=is_number_list)
+        return structure, [(leaf.name, described(leaf)) for leaf in self._leaves]
+
+    def into(self, traced: Traced) -> Traced:
+        """A trace that was made with data of the same outline, with these arrays instead."""
+        constants = list(traced.own_constants)
+        for number, leaf in enumerate(leaf for leaf in self._leaves if leaf.array is not None):
+            if traced.graph.reads[number]:
+                self._check(leaf, as_float32=traced.graph.reads_as_float32(number))
+                constants.append(leaf.array)
+        return Traced(traced.graph, constants)
 
     def trace(self, function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
         """Trace ``function(data, *arguments)``, and check the arrays that it turns out to read."""
@@ -65,9 +118,7 @@ class Data:
                     "arrays of them with rows of one length. Turn text and dates into numbers."
                 )
             raise
-        for number, leaf in enumerate(leaf for leaf in self._leaves if leaf.array is not None):
-            if traced.graph.reads[number]:
-                self._check(leaf, as_float32=traced.graph.reads_as_float32(number))
+        self.into(traced)  # which checks the arrays that it reads
         for leaf in self._leaves:
             if leaf.array is None:
                 self.losses |= losses.among_constants(leaf.given, traced.own_constants, leaf.name)
@@ -120,13 +171,19 @@ class Data:
         for path, table in jax.tree.leaves_with_path(self.given):
             if _is_table(table):
                 numeric = _numeric_columns(table)
-                left_out = (name for name in table.columns if name not in numeric)
+                left_out = (name for name in table.columns if name not in {*numeric, *self._text})
                 yield from (f"data{jax.tree_util.keystr(path)}[{name!r}]" for name in left_out)
 
     @cached_property
     def _tree(self) -> PyTree:
-        as_dict = lambda leaf: _numeric_columns(leaf) if _is_table(leaf) else leaf
+        as_dict = lambda leaf: self._columns(leaf) if _is_table(leaf) else leaf
         return jax.tree.map(as_dict, self.given, is_leaf=is_number_list)
+
+    def _columns(self, table: Any) -> dict[Any, np.ndarray]:
+        columns = _numeric_columns(table)
+        for name in self._text & set(table.columns) - columns.keys():
+            columns[name] = coded(table[name], str(name), self._levels.get(str(name)))
+        return columns
 
     @cached_property
     def _leaves(self) -> list[_Leaf]:
@@ -151,6 +208,18 @@ class Data:
             return None
         with np.errstate(over="ignore"):
             return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def with_text_as_needed(use: Callable[[Data], Result], data: Data) -> Result:
+    """A text column becomes codes only once a function asks for it by name."""
+    while True:
+        try:
+            return use(data)
+        except KeyError as error:
+            name = error.args[0] if error.args else None
+            if not isinstance(name, str | int) or (more := data.with_text_column(name)) is None:
+                raise
+        data = more
 
 
 def _is_table(value: Any) -> bool:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import jax
 
 from jmcmc.errors import some
-from jmcmc.model.arrays import Array, PyTree, in_batches, is_traced, namespace
-from jmcmc.model.constraints import Constraint, Shape
+from jmcmc.model.arrays import Array, PyTree, in_batches, is_traced
+from jmcmc.model.constraints import MappedJointly, Shape
 from jmcmc.tracing.traced import Traced, trace
 
 Values = dict[str, Array]
@@ -81,9 +81,7 @@ class JointTransform:
 
 
 @dataclass(frozen=True, repr=False)
-class JointConstraint(Constraint):
-    """Marks a value that ``joint`` maps, and itself leaves the value as it is."""
-
+class JointConstraint(MappedJointly):
     joint: JointTransform
     name: str
 
@@ -92,15 +90,3 @@ class JointConstraint(Constraint):
 
     def free_shape(self, shape: Shape) -> Shape:
         return self.joint.free_shapes[self.name]
-
-    def constrain(self, free: Array) -> Array:
-        return free
-
-    def unconstrain(self, value: Array) -> Array:
-        return value
-
-    def log_jacobian(self, free: Array) -> Array:
-        return namespace(free).zeros_like(free)
-
-    def contains(self, value: Array) -> Array:
-        return value == value

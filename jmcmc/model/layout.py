@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,9 +12,12 @@ import numpy as np
 
 from jmcmc.errors import suggest
 from jmcmc.model.arrays import Array, PyTree, default_float, is_float, namespace
-from jmcmc.model.constraints import Constraint, Shape
+from jmcmc.model.bounds import Bounds
+from jmcmc.model.constraints import Constraint, DependentInterval, Shape
+from jmcmc.model.directions import EXTRA_FREEDOM, Circular, radius
 from jmcmc.model.joint_transform import JointConstraint, JointTransform
-from jmcmc.model.names import named_leaves, scalar_names
+from jmcmc.model.labels import Labels
+from jmcmc.model.names import named_leaves
 
 
 class Point(NamedTuple):
@@ -58,7 +61,7 @@ class Layout:
     leaves: tuple[Leaf, ...]
     dtype: np.dtype
     # Applied after the leaves' own constraints, to the whole position.
-    joint: JointTransform | None = None
+    joint: JointTransform | None = field(default=None, compare=False)
 
     @classmethod
     def of(
@@ -86,7 +89,25 @@ class Layout:
         joint = next(
             (rule.joint for rule in assigned.values() if isinstance(rule, JointConstraint)), None
         )
-        return cls(jax.tree.structure(position), tuple(leaves), dtype, joint)
+        layout = cls(jax.tree.structure(position), tuple(leaves), dtype, joint)
+        if intervals := {k: v for k, v in assigned.items() if isinstance(v, DependentInterval)}:
+            bounds = Bounds(intervals, layout._named(layout.shapes()), layout.structure)
+            return replace(layout, joint=bounds.transform())
+        return layout
+
+    def traced(self) -> "Layout":
+        """With the bounds as they are now, whatever their functions later come to read."""
+        has_bounds = any(isinstance(leaf.constraint, DependentInterval) for leaf in self.leaves)
+        return replace(self, joint=self.joint.traced()) if self.joint and has_bounds else self
+
+    @property
+    def circular(self) -> tuple[str, ...]:
+        return tuple(leaf.name for leaf in self.leaves if isinstance(leaf.constraint, Circular))
+
+    def _named(self, position: PyTree) -> dict[str, Any]:
+        return dict(
+            zip((leaf.name for leaf in self.leaves), jax.tree.leaves(position), strict=True)
+        )
 
     @cached_property
     def size(self) -> int:
@@ -116,8 +137,17 @@ class Layout:
     @cached_property
     def free_names(self) -> list[str]:
         """A label for each free real value, then for each integer."""
-        ordered = sorted(self.leaves, key=lambda leaf: leaf.part)
-        return [label for leaf in ordered for label in scalar_names(leaf.name, leaf.free_shape)]
+        return self.labelled_free_names(Labels())
+
+    def labelled_free_names(self, labels: Labels) -> list[str]:
+        """Labels apply where free values are as many as the constrained ones."""
+        return [
+            name
+            for leaf in sorted(self.leaves, key=lambda leaf: leaf.part)
+            for name in (labels if leaf.free_shape == leaf.shape else Labels()).scalar_names(
+                leaf.name, leaf.free_shape
+            )
+        ]
 
     def split(self, point: Point) -> list[Array]:
         """Cut a Point into one flat piece for each leaf."""
@@ -144,32 +174,65 @@ class Layout:
             )
         return Point(*vectors)
 
-    def flatten(self, position: PyTree) -> Point:
+    def flatten(self, position: PyTree, like: Point | None = None) -> Point:
+        """Directions take their radii from the point that they are ``like``, if one is given."""
         pieces = []
-        by_joint = self.joint.unconstrain(position) if self.joint else {}
+        by_joint = self.joint.unconstrain(self._named(position)) if self.joint else {}
         for leaf, value in zip(self.leaves, jax.tree.leaves(position), strict=True):
             leading = value.shape[: value.ndim - len(leaf.shape)]
             free = by_joint.get(leaf.name, value).astype(leaf.dtype)
             if leaf.constraint is not None:
                 free = leaf.constraint.unconstrain(free)
             pieces.append(free.reshape(*leading, leaf.size))
+        point = self.join(pieces)
+        if like is None or not self.radius_shapes:
+            return point
+        pieces = self.split(like)
+        vectors = [_shaped(pieces[index], self.leaves[index]) for index in self.radius_shapes]
+        return self.with_radii(point, vectors)
+
+    @cached_property
+    def radius_shapes(self) -> dict[int, Shape]:
+        """For each leaf of directions: the shape of standard normals whose lengths are radii."""
+        return {
+            index: (*leaf.free_shape[:-1], leaf.free_shape[-1] + EXTRA_FREEDOM)
+            for index, leaf in enumerate(self.leaves)
+            if leaf.constraint is not None and leaf.constraint.has_radius
+        }
+
+    def with_radii(self, point: Point, vectors: Sequence[Array]) -> Point:
+        """The same position, with directions as long as these vectors."""
+        pieces = self.split(point)
+        for index, lengths in zip(self.radius_shapes, vectors, strict=True):
+            free = _shaped(pieces[index], self.leaves[index])
+            scaled = free * (radius(lengths) / radius(free)).astype(free.dtype)
+            pieces[index] = scaled.reshape(pieces[index].shape)
         return self.join(pieces)
 
     def unflatten(self, point: Point) -> PyTree:
         position = self._before_joint(point)
-        return position if self.joint is None else self.joint.constrain(position)
+        if self.joint is None:
+            return position
+        named = self.joint.constrain(self._named(position))
+        return self.structure.unflatten(named[leaf.name] for leaf in self.leaves)
+
+    def jointly_inside(self, position: PyTree) -> dict[str, Array]:
+        """Whether each value that the joint transform maps lies in its support."""
+        return self.joint.contains(self._named(position)) if self.joint else {}
 
     def _before_joint(self, point: Point) -> PyTree:
         values = []
         for leaf, piece in zip(self.leaves, self.split(point), strict=True):
-            value = piece.reshape((*piece.shape[:-1], *leaf.free_shape))
+            value = _shaped(piece, leaf)
             if leaf.constraint is not None:
                 value = leaf.constraint.constrain(value)
             values.append(value if value.dtype == leaf.dtype else value.astype(leaf.dtype))
         return self.structure.unflatten(values)
 
     def log_jacobian(self, point: Point) -> Array:
-        total: Any = self.joint.log_jacobian(self._before_joint(point)) if self.joint else 0.0
+        total: Any = 0.0
+        if self.joint:
+            total = self.joint.log_jacobian(self._named(self._before_joint(point)))
         if self.is_constrained:
             for leaf, piece in zip(self.leaves, self.split(point), strict=True):
                 if leaf.constraint is not None:
@@ -184,7 +247,7 @@ class Layout:
         for leaf, value in zip(self.leaves, jax.tree.leaves(position), strict=True):
             if leaf.constraint is not None:
                 inside &= jnp.all(leaf.constraint.contains(value))
-        for flag in self.joint.contains(position).values() if self.joint else ():
+        for flag in self.jointly_inside(position).values():
             inside &= flag
         return inside
 
@@ -211,6 +274,10 @@ class Layout:
         return xp.concatenate(pieces).astype(self.dtype)
 
 
+def _shaped(piece: Array, leaf: Leaf) -> Array:
+    return piece.reshape((*piece.shape[:-1], *leaf.free_shape))
+
+
 def _assign(constraints: Any, names: list[str]) -> dict[str, Constraint]:
     """Give each array the constraint that names it, or names a dict that holds it."""
     if constraints is None:
@@ -222,7 +289,7 @@ def _assign(constraints: Any, names: list[str]) -> dict[str, Constraint]:
         if not isinstance(constraint, Constraint):
             raise TypeError(
                 f"The constraint for {key} is {constraint!r}. Use jmcmc.positive, "
-                "jmcmc.interval(low, high), jmcmc.ordered or jmcmc.simplex."
+                "jmcmc.interval(low, high), jmcmc.ordered, jmcmc.simplex or another of jmcmc's."
             )
         covered = [key] if key in names else [name for name in names if name.startswith(f"{key}.")]
         if not covered:

@@ -13,7 +13,7 @@ from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.kernels.settings import with_settings
 from jmcmc.kernels.tempered import Tempered
 from jmcmc.model.adapters.black_box import BlackBox
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel
 
 FEWEST_FOR_HMC = 16
 _REPAIR = "Sum them out of the model, or give each a Gibbs block of Discrete or Metropolis."
@@ -31,7 +31,7 @@ class DefaultKernel(NamedTuple):
         return cls(NUTS() if chains and chains < FEWEST_FOR_HMC else HMC(), RandomWalk())
 
     @classmethod
-    def for_sites(cls, model: NumPyroModel, chains: int | None) -> "DefaultKernel":
+    def for_sites(cls, model: SiteModel, chains: int | None) -> "DefaultKernel":
         """With exact Gibbs draws for the discrete sites."""
         defaults = cls.for_density(model, chains)
         if not model.discrete:
@@ -55,7 +55,7 @@ def completed(
     return kernel or default(chains)
 
 
-def check_discrete_sites(model: NumPyroModel, kernel: Kernel | DefaultKernel) -> None:
+def check_discrete_sites(model: SiteModel, kernel: Kernel | DefaultKernel) -> None:
     """The user's own kernel must keep them integers."""
     if isinstance(kernel, DefaultKernel) or not model.discrete:
         return

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,14 +14,18 @@ from jmcmc.adaptation.learner import Learner
 from jmcmc.kernels.base import Kernel, Part, check_needs_no_density, layout_for
 from jmcmc.kernels.settings import check_function
 from jmcmc.kernels.state import Counts, Observed, State, Substeps
-from jmcmc.model.adapters.numpyro_model import NumPyroModel
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.arrays import PyTree, shapes_of
-from jmcmc.model.data import Data
+from jmcmc.model.bounds import given_data
+from jmcmc.model.data import Data, with_text_as_needed
 from jmcmc.model.host_calls import HostCalls
+from jmcmc.model.labels import Coords, Dims, Labels
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.model import Function, Model
+from jmcmc.model.names import named_leaves
 from jmcmc.model.starts import Init
 from jmcmc.model.target import Target
+from jmcmc.problem.column_labels import column_labels
 from jmcmc.problem.default_kernel import DefaultKernel, check_discrete_sites, completed
 from jmcmc.problem.traced_kernel import TracedKernel
 from jmcmc.tracing.errors import refuse_tracers
@@ -54,11 +58,14 @@ class Problem:
     traced_kernel: TracedKernel | None = None
     # Derived values that are shown among the draws too.
     deterministic: tuple[str, ...] = ()
+    # The model of sites behind the density, with its data as they were.
+    sites: SiteModel | None = None
+    labels: Labels = field(default_factory=Labels)
 
     @classmethod
     def of(
         cls,
-        logdensity: Function | NumPyroModel | None,
+        logdensity: Function | SiteModel | None,
         init: Any,
         kernel: Kernel | None,
         *,
@@ -71,17 +78,20 @@ class Problem:
         """Trace and check a user's arguments. ``chains`` is None if their number will vary."""
         refuse_tracers(getattr(init, "positions", init), kernel, data)
         check_kernel(kernel)
-        if not isinstance(logdensity, NumPyroModel):
+        if not isinstance(logdensity, SiteModel):
             extras = {"derived": derived, "log_likelihood": log_likelihood}
             chosen = completed(kernel, chains, partial(DefaultKernel.for_density, logdensity))
             return _traced(logdensity, Init(init, chains), chosen, extras, constraints, data)
         if data is not None or constraints is not None:
+            place = (
+                "from_numpyro(model, x, y=y)" if logdensity.library == "NumPyro" else "pymc.Data"
+            )
             raise TypeError(
-                "A NumPyro model brings its own constraints, and takes its data in "
-                "from_numpyro(model, x, y=y). Drop data= and constraints=."
+                f"A {logdensity.library} model brings its own constraints, and takes its data in "
+                f"{place}. Drop data= and constraints=."
             )
 
-        def from_sites(model: NumPyroModel) -> "Problem":
+        def from_sites(model: SiteModel) -> "Problem":
             chosen = completed(kernel, chains, partial(DefaultKernel.for_sites, model))
             check_discrete_sites(model, chosen)
             problem = _traced(
@@ -95,13 +105,25 @@ class Problem:
                 model.traced_constraints(),
             )
             problem.model.closure_losses.update(model.losses())
-            return replace(problem, deterministic=model.deterministic)
+            return replace(problem, deterministic=model.deterministic, sites=model)
 
         return logdensity.with_current_sites(from_sites)
 
     def with_kernel(self, kernel: Kernel) -> "Problem":
         traced = TracedKernel.of(kernel, self.model) if kernel.runs_user_code else None
         return replace(self, kernel=kernel, traced_kernel=traced)
+
+    def labelled(
+        self, logdensity: Any, derived: Any, coords: Coords, dims: Dims, observed: Any
+    ) -> "Problem":
+        """With the labels of its sites or its text columns, and the user's over those."""
+        extras = self.model.extras.graph.result if self.model.extras else {}
+        trees = extras.get("log_likelihood"), extras.get("derived"), self.layout.shapes()
+        shapes = {name: own.shape for tree in trees for name, own in named_leaves(tree).items()}
+        found = (
+            self.sites.labels() if self.sites else column_labels(self.model, logdensity, derived)
+        )
+        return replace(self, labels=found.updated(shapes, coords, dims, observed))
 
     def for_chains(self, chains: int) -> "Problem":
         """With the steps that suit a run of this size."""
@@ -226,7 +248,7 @@ def _traced(
         check_function(name, function, "of the position")
 
     def build(data: Data) -> Problem:
-        layout = _layout(first, init.example, constraints, data)
+        layout = _layout(first, init.example, given_data(constraints, data.narrowed), data).traced()
         if logdensity is None:
             check_needs_no_density(first, layout)
         gradient, may_lack = first.uses_gradient, first is not kernel
@@ -240,7 +262,7 @@ def _traced(
         refuse_tracers(problem.constants, model.extras and model.extras.constants)
         return problem
 
-    return _with_integers_as_needed(build, logdensity, data)
+    return _with_integers_as_needed(partial(with_text_as_needed, build), logdensity, data)
 
 
 def _with_integers_as_needed(

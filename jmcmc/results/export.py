@@ -3,7 +3,6 @@
 import json
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -13,26 +12,24 @@ import numpy as np
 
 from jmcmc._version import __version__
 from jmcmc.diagnostics.columns import SLAB_VALUES
-from jmcmc.errors import suggest
 from jmcmc.model.arrays import PyTree
+from jmcmc.model.labels import SAMPLE_DIMS, Coords, Dims, default_dims, is_valid
 from jmcmc.model.names import named_leaves
 from jmcmc.results.files import replacing
-from jmcmc.results.labels import as_labels, stored_labels
-from jmcmc.results.record import RunRecord
+from jmcmc.results.labels import stored_labels
+from jmcmc.results.record import RunRecord, labels_in
 from jmcmc.results.values import require_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
-
-Coords = Mapping[str, Any] | None
-Dims = Mapping[str, Sequence[str]] | None
 
 FORMAT = 1
 # The attribute that keeps a name which netCDF or xarray could not take.
 ORIGINAL_NAME = "original_name"
 # The group that nested R-hat needs.
 GROUPING = "chain_grouping"
-_SAMPLE_DIMS = ("chain", "draw")
+# The attribute that marks angles.
+CIRCULAR = "circular"
 
 
 def posterior_arrays(draws: PyTree, derived: PyTree) -> dict[str, np.ndarray]:
@@ -102,6 +99,9 @@ def _write_variable(group: Any, variable: "xr.DataArray") -> None:
     stored.attrs.update(variable.attrs | ({"dtype": "bool"} if boolean else {}))
     if not values.size:
         return
+    if variable.dims[:2] != SAMPLE_DIMS:
+        stored[...] = values.astype(dtype)
+        return
     # Several whole chains at a time, or else a part of one.
     chains, draws = (max(1, SLAB_VALUES // one.size) for one in (values[0], values[0, 0]))
     for chain, draw in product(range(0, len(values), chains), range(0, values.shape[1], draws)):
@@ -113,59 +113,75 @@ def datasets_of(
     run: RunRecord, coords: Coords, dims: Dims, *, for_file: bool = False
 ) -> dict[str, "xr.Dataset"]:
     """ArviZ's groups, by name. Those for a file have labels that netCDF can hold."""
-    posterior = posterior_arrays(run.draws, run.derived)
+    posterior, predictions = posterior_arrays(run.draws, run.derived), named_leaves(run.predictions)
     groups = {
         "posterior": posterior,
         "sample_stats": named_leaves(run.stats),
         "log_likelihood": named_leaves(run.log_likelihood),
         "warmup_posterior": named_leaves(run.burn_in_draws),
         "warmup_sample_stats": named_leaves(run.burn_in_stats),
+        "predictions" if run.predicts_new_data else "posterior_predictive": predictions,
     }
-    shapes = {name: x.shape[2:] for name, x in (groups["log_likelihood"] | posterior).items()}
-    axes = _checked_dims(dims, shapes)
-    labels = {
+    variables = predictions | groups["log_likelihood"] | posterior
+    shapes = {name: array.shape[2:] for name, array in variables.items()}
+    labels = labels_in(run).updated(shapes, coords, dims)
+    shapes |= {name: array.shape for name, array in run.observed.items() if name not in posterior}
+    along = {
         dim: stored_labels(given) if for_file else (given, {})
-        for dim, given in _checked_coords(coords, axes, shapes).items()
+        for dim, given in labels.coords.items()
     }
     datasets = {}
-    for group, arrays in groups.items():
+    for group, arrays in (groups | {"observed_data": run.observed}).items():
+        leading = () if group == "observed_data" else SAMPLE_DIMS
+        # A bare position and a bare log likelihood are both "x", but need not share axes.
+        own = {
+            name: axes
+            for name, axes in labels.dims.items()
+            if name in arrays and arrays[name].shape[len(leading) :] == shapes[name]
+        }
+        known = along
+        if group == "predictions":
+            # New observations do not have the old ones' labels, even if they are as many.
+            shared = {dim for name in posterior for dim in labels.dims.get(name, ())}
+            shared -= {dim for name in run.observed for dim in labels.dims.get(name, ())}
+            known = {dim: along[dim] for dim in along if dim in shared or dim in (coords or {})}
         if arrays:
-            # A bare position and a bare log likelihood are both "x", but need not share axes.
-            own = {n: axes[n] for n in axes if n in arrays and arrays[n].shape[2:] == shapes[n]}
-            datasets[group] = _dataset(arrays, own, labels, run)
+            datasets[group] = _dataset(arrays, leading, own, known, run)
+    for name in set(run.circular) & set(posterior):
+        for variable in datasets["posterior"].data_vars.values():
+            if variable.attrs.get(ORIGINAL_NAME, variable.name) == name:
+                variable.attrs[CIRCULAR] = 1
     return datasets
 
 
 def _dataset(
     arrays: dict[str, np.ndarray],
+    leading: tuple[str, ...],
     axes: dict[str, list[str]],
     labels: dict[str, tuple[np.ndarray, dict[str, str]]],
     run: RunRecord,
 ) -> "xr.Dataset":
     import xarray as xr
 
-    chains, draws = next(iter(arrays.values())).shape[:2]
-    coords: dict[str, Any] = {"chain": run.first_chain + np.arange(chains)}
-    coords["draw"] = np.arange(draws)
-    taken = {*_SAMPLE_DIMS, *arrays, *(dim for names in axes.values() for dim in names)}
+    coords: dict[str, Any] = {}
+    if leading:
+        chains, draws = next(iter(arrays.values())).shape[:2]
+        coords = {"chain": run.first_chain + np.arange(chains), "draw": np.arange(draws)}
+    taken = {*SAMPLE_DIMS, *arrays, *(dim for names in axes.values() for dim in names)}
     variables = {}
     for original, array in arrays.items():
-        name = original
-        if not _is_valid(name):
+        name, shape = original, array.shape[len(leading) :]
+        if not is_valid(name):
             name = _unused(name.replace("/", "_").replace("\0", "_").strip() or "_", taken)
-        own = axes.get(original) or [
-            _unused(f"{name}_dim_{axis}", taken) for axis in range(array.ndim - 2)
-        ]
-        for dim, size in zip(own, array.shape[2:], strict=True):
+        own = axes.get(original)
+        if not (own and all(map(is_valid, own))):
+            own = [_unused(dim, taken) for dim in default_dims(name, shape)]
+        for dim, size in zip(own, shape, strict=True):
             labelled = dim in labels and len(labels[dim][0]) == size
             coords[dim] = (dim, *labels[dim]) if labelled else np.arange(size)
         attrs = {} if name == original else {ORIGINAL_NAME: original}
-        variables[name] = ((*_SAMPLE_DIMS, *own), np.asarray(array), attrs)
+        variables[name] = ((*leading, *own), np.asarray(array), attrs)
     return xr.Dataset(variables, coords, _attributes(run))
-
-
-def _is_valid(name: str) -> bool:
-    return name not in ("", ".", *_SAMPLE_DIMS) and "/" not in name and "\0" not in name
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -173,66 +189,6 @@ def _unused(name: str, taken: set[str]) -> str:
         name += "_"
     taken.add(name)
     return name
-
-
-def _mapping(argument: str, value: object, example: str) -> Mapping[Any, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        raise TypeError(f"{argument} must be a dict such as {example}; got {value!r}.")
-    return value or {}
-
-
-def _checked_dims(dims: Dims, shapes: dict[str, tuple[int, ...]]) -> dict[str, list[str]]:
-    axes = {}
-    sizes: dict[str, tuple[int, str]] = {}
-    for name, given in _mapping("dims", dims, '{"theta": ["school"]}').items():
-        if name not in shapes:
-            raise ValueError(f"dims names {name!r}, which is no variable. {suggest(name, shapes)}")
-        own = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        if not all(isinstance(dim, str) for dim in own):
-            raise TypeError(f"dims[{name!r}] must be a list of strings; got {given!r}.")
-        if not len(own) == len(set(own)) == len(shapes[name]):
-            raise ValueError(
-                f"dims[{name!r}] needs a different name for each axis of its shape "
-                f"{shapes[name]}, leaving out chain and draw; got {own}."
-            )
-        for dim, size in zip(own, shapes[name], strict=True):
-            if not _is_valid(dim) or dim in shapes:
-                raise ValueError(
-                    f"{dim!r} cannot name an axis of {name!r}. Choose a name without '/' that is "
-                    "not 'chain', 'draw' or a variable's."
-                )
-            expected, other = sizes.setdefault(dim, (size, name))
-            if size != expected:
-                raise ValueError(
-                    f"The axis {dim!r} has length {expected} in {other!r} but {size} in {name!r}. "
-                    "Give them different names in dims."
-                )
-        axes[name] = own
-    return axes
-
-
-def _checked_coords(
-    coords: Coords, axes: dict[str, list[str]], shapes: dict[str, tuple[int, ...]]
-) -> dict[str, np.ndarray]:
-    sizes = {
-        (axes[name][axis] if name in axes else f"{name}_dim_{axis}"): size
-        for name, shape in shapes.items()
-        for axis, size in enumerate(shape)
-    }
-    labels = {}
-    for dim, given in _mapping("coords", coords, '{"school": ["A", "B"]}').items():
-        if dim not in sizes:
-            raise ValueError(
-                f"coords labels {dim!r}, which is no variable's axis. Attach it with "
-                f"dims={{variable: [{dim!r}]}}. {suggest(dim, sizes) if sizes else ''}".strip()
-            )
-        labels[dim] = as_labels(given)
-        if labels[dim].shape != (sizes[dim],):
-            raise ValueError(
-                f"coords[{dim!r}] must be a list of {sizes[dim]} labels; "
-                f"got shape {labels[dim].shape}."
-            )
-    return labels
 
 
 def _attributes(run: RunRecord) -> dict[str, Any]:

@@ -13,17 +13,12 @@ from uuid import UUID
 
 import numpy as np
 
+from jmcmc.model.labels import as_text, objects
+
 ORIGINAL_LABELS = "original_labels"
 # Every xarray reads times in nanoseconds, which reach only these years and 292 years apart.
 _YEARS, _MOST_YEARS = range(1678, 2262), 290
 _FROM_TEXT: dict[str, Any] = {kind.__name__: kind for kind in (Decimal, Fraction, UUID, complex)}
-
-
-def as_labels(given: Any) -> np.ndarray:
-    """An array of labels, in which a tuple is one label."""
-    if isinstance(given, list | tuple) and any(isinstance(label, tuple) for label in given):
-        return _objects(given)
-    return np.asarray(given)
 
 
 def stored_labels(labels: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
@@ -34,7 +29,7 @@ def stored_labels(labels: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
     if not labels.size or labels.dtype == np.float16:
         return labels.astype(np.float32), {}
     items = list(labels) if kind in "mM" else labels.tolist()
-    if all(type(item) is str and item == _text(item) for item in items):
+    if all(type(item) is str and item == as_text(item) for item in items):
         return np.array(items), {}
     plain = _as_times(items)
     if plain is not None and kind in "mM":
@@ -42,13 +37,13 @@ def stored_labels(labels: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
     if plain is None:
         plain = _as_numbers(items)
     if plain is None:
-        plain = np.array([_text(item) for item in items])
+        plain = np.array([as_text(item) for item in items])
         if len(set(plain)) < len(plain):
             # 1 and "1" must stay apart.
-            shown = [_text(repr(item)) for item in items]
+            shown = [as_text(repr(item)) for item in items]
             plain = np.array(shown) if len(set(shown)) > len(set(plain)) else plain
-    described = [_described(item, str(text)) for item, text in zip(items, plain, strict=True)]
-    return plain, {ORIGINAL_LABELS: json.dumps(described)}
+    originals = [_described(item, str(text)) for item, text in zip(items, plain, strict=True)]
+    return plain, {ORIGINAL_LABELS: json.dumps(originals)}
 
 
 def restored_labels(description: str, stored: np.ndarray) -> np.ndarray | None:
@@ -56,21 +51,26 @@ def restored_labels(description: str, stored: np.ndarray) -> np.ndarray | None:
     import pandas as pd
 
     try:
-        labels = _objects([_built(node) for node in json.loads(description)])
+        labels = objects([_built(node) for node in json.loads(description)])
     except (ArithmeticError, KeyError, TypeError, ValueError):
         return None
     return labels if pd.Index(stored_labels(labels)[0]).equals(pd.Index(stored)) else None
 
 
-def _objects(items: Any) -> np.ndarray:
-    return np.fromiter(items, object, len(items))
+def described(labels: np.ndarray) -> Any:
+    """As a checkpoint holds them: an array, or JSON text."""
+    return (
+        labels
+        if labels.dtype.kind in "biufmM"
+        else json.dumps([_described(x) for x in labels.tolist()])
+    )
 
 
-def _text(item: Any) -> str:
-    if isinstance(item, tuple):
-        return f"({', '.join(map(_text, item))})"
-    text = item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item)
-    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
+def from_described(stored: Any) -> np.ndarray:
+    if not isinstance(stored, str):
+        return np.asarray(stored)
+    items = [_built(node) for node in json.loads(stored)]
+    return np.array(items) if all(isinstance(item, str) for item in items) else objects(items)
 
 
 def _as_numbers(items: list[Any]) -> np.ndarray | None:
@@ -138,7 +138,7 @@ def _described(item: Any, text: str | None = None) -> Any:
             return {"period": item.ordinal, "frequency": item.freqstr}
         case pd.Interval():
             return {"interval": _described((item.left, item.right)), "closed": item.closed}
-    return _text(item) if text is None else text
+    return as_text(item) if text is None else text
 
 
 def _built(node: Any) -> Any:

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from jmcmc.diagnostics.columns import as_draws, per_scalar, slabs
 from jmcmc.diagnostics.rhat import plain_rhat
 from jmcmc.model.names import named_leaves
+from jmcmc.results.circular import unwrapped
 from jmcmc.results.export import posterior_arrays
-from jmcmc.results.record import RunRecord
+from jmcmc.results.record import RunRecord, labels_in
 from jmcmc.results.selection import Names, Scalars, by_variable, labels_of, select
 from jmcmc.results.summary import USUAL_RHAT_LIMIT
 
@@ -24,6 +25,7 @@ _MOST_STEPS = 2000
 _MOST_VALUES = 1_000_000
 _MOST_DRAWS_EACH = 4096
 _BINS = 40
+_LONGEST_TICK = 14
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -67,8 +69,9 @@ def trace_figure(run: RunRecord, names: Names = None) -> "NotebookFigure":
     from jmcmc.results.figure import NotebookFigure
 
     arrays = posterior_arrays(run.draws, run.derived)
-    labels = labels_of(arrays)
-    shown = chosen = select(labels, names)
+    arrays |= {name: unwrapped(arrays[name]) for name in run.circular if name in arrays}
+    labels = labels_of(arrays, labels_in(run))
+    shown = chosen = select(labels, names, labels_of(arrays))
     if not chosen.size:
         raise ValueError("This run holds no draws to plot.")
     overview = []
@@ -82,7 +85,7 @@ def trace_figure(run: RunRecord, names: Names = None) -> "NotebookFigure":
     for row, variable in enumerate(overview):
         _intervals(figure.add_subplot(grid[row, :]), variable, labels)
     burn_in, first = named_leaves(run.burn_in_draws), None
-    early = {label: number for number, label in enumerate(labels_of(burn_in))}
+    early = {label: number for number, label in enumerate(labels_of(burn_in, labels_in(run)))}
     for row, number in enumerate(shown, len(overview)):
         trace = figure.add_subplot(grid[row, 0], sharex=first)
         kept, first = _scalar(arrays, number), first or trace
@@ -131,7 +134,13 @@ def _intervals(axes: "Axes", variable: Scalars, labels: list[str]) -> None:
     _title(axes, f"{variable.variable}: median, central 50% and 90%")
     ticks = places[:: -(-len(places) // 10)]
     indices = [labels[variable.numbers[tick]].removeprefix(variable.variable) for tick in ticks]
+    indices = [
+        index if len(index) <= _LONGEST_TICK else f"{index[: _LONGEST_TICK - 2]}…]"
+        for index in indices
+    ]
     axes.set_xticks(ticks, indices, parse_math=False, usetex=False)
+    if max(map(len, indices)) > _LONGEST_TICK // 2:
+        axes.tick_params("x", labelsize=7)
     axes.margins(x=0.01)
 
 

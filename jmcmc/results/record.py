@@ -8,6 +8,7 @@ import numpy as np
 
 from jmcmc.diagnostics.moments import Moments
 from jmcmc.model.arrays import PyTree
+from jmcmc.model.labels import Labels
 from jmcmc.results.cost import Cost
 
 
@@ -31,11 +32,24 @@ class RunRecord:
     burn_in_stats: dict[str, np.ndarray] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     first_chain: int = 0
+    coords: dict[str, np.ndarray] = field(default_factory=dict)
+    dims: dict[str, list[str]] = field(default_factory=dict)
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+    predictions: PyTree = None
     # The rest is for jmcmc's own use. Each chain's position late in burn-in, ``(chain, scalar)``:
     anchor: np.ndarray | None = None
     # Under keep="summary", the moments of the position's scalars and then of the derived ones:
     moments: Moments | None = None
     moment_names: list[str] = field(default_factory=list)
+    # The variables that are angles. Their moments are of cosines, and those of sines come last.
+    circular: tuple[str, ...] = ()
+    predicts_new_data: bool = False
+    # Under keep="summary", the same names without their labels:
+    moment_places: list[str] = field(default_factory=list)
+
+
+def labels_in(run: RunRecord) -> Labels:
+    return Labels(run.coords, run.dims, run.observed)
 
 
 def shape_of(run: RunRecord) -> tuple[int, int]:

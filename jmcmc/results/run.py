@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,10 +11,12 @@ import numpy as np
 
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.model.arrays import PyTree
+from jmcmc.model.labels import Coords, Dims
 from jmcmc.results import export, plots, run_report
 from jmcmc.results.evidence import LogEvidence
 from jmcmc.results.expectation import Expectation, expectation
 from jmcmc.results.pickling import CopyWithoutPickling, LeftBehind, PackedKernel
+from jmcmc.results.prediction import Fitted, predictions
 from jmcmc.results.record import RunRecord, shape_of
 from jmcmc.results.report import write_report
 from jmcmc.results.selection import Names
@@ -38,7 +40,7 @@ class Run(RunRecord, CopyWithoutPickling):
 
     Attributes:
         draws: shaped like the position, with NumPy arrays ``(chain, draw, ...)``. None under
-            ``keep="summary"``. A NumPyro model's deterministic sites are here and in ``derived``.
+            ``keep="summary"``. A model's deterministic sites are here and in ``derived``.
         derived, log_likelihood: the values of those functions at each draw, if they were given.
         stats: ``(chain, draw)`` arrays under ArviZ's names; ``lp`` is the log density.
         burn_in, thin: steps discarded from each chain, and steps between draws.
@@ -55,6 +57,8 @@ class Run(RunRecord, CopyWithoutPickling):
             numbers; if either was ``"auto"``, ``sizing`` says what was chosen and why.
             ``reparameterised`` and ``tempering`` say what such a kernel learned.
         first_chain: the number of this host's first chain among those of all hosts.
+        coords, dims, observed: the labels and observed data, from ``sample`` and the model.
+        predictions: None, or what ``predict`` drew, as ``(chain, draw, ...)`` arrays.
 
     >>> run = Run(draws={"mu": np.array([[1.0], [2.0], [6.0]])})
     >>> run.expectation(lambda position: position["mu"]).value
@@ -63,8 +67,9 @@ class Run(RunRecord, CopyWithoutPickling):
 
     _continue: "Callable[[int], Run] | None" = None
     _log_evidence: "Callable[[Run], LogEvidence] | None" = None
+    _fitted: Fitted | None = None
 
-    _SHARED = ("_continue", "_log_evidence")
+    _SHARED = ("_continue", "_log_evidence", "_fitted")
 
     def summary(self, names: Names = None) -> "pd.DataFrame":
         """A row for each scalar: mean, sd, mcse, ess, rhat, q5, q50, q95 and nested_rhat.
@@ -88,6 +93,25 @@ class Run(RunRecord, CopyWithoutPickling):
         self._require_draws("expectation", least=1)
         return expectation(f, self.draws)
 
+    def predict(
+        self, f: Callable[..., PyTree] | None = None, *, data: Any = None, seed: Any = None
+    ) -> "Run":
+        """A new run with ``.predictions``: a draw of the observations for each posterior draw.
+
+        Args:
+            f: ``f(position, key)``, or ``f(position, key, data)``, in ``jax.numpy``. It returns a
+                dict of arrays. None draws the observed sites of a NumPyro or PyMC model.
+            data: New data to predict at; by default those of the fit. For a model, a dict of the
+                NumPyro arguments or PyMC ``Data`` that change. The export holds predictions as
+                ``posterior_predictive``, or as ``predictions`` if they are at new data.
+            seed: An integer or a JAX key. None follows from the run's own seed.
+        """
+        self._require_draws("predict", least=1)
+        values, losses = predictions(self, self._fitted, f, data, seed)
+        for loss in losses:
+            warnings.warn(loss.message, SamplingWarning, stacklevel=2)
+        return replace(self, predictions=values, predicts_new_data=data is not None)
+
     def log_evidence(self) -> LogEvidence:
         """The log of the density's integral, as ``.value`` with its ``.mcse``.
 
@@ -106,12 +130,13 @@ class Run(RunRecord, CopyWithoutPickling):
             warnings.warn(message, SamplingWarning, stacklevel=2)
         return found
 
-    def to_arviz(self, coords: export.Coords = None, dims: export.Dims = None) -> Any:
+    def to_arviz(self, coords: Coords = None, dims: Dims = None) -> Any:
         """An ``InferenceData`` on ArviZ 0.x, or a ``DataTree`` on 1.x, sharing this run's arrays.
 
         ``dims`` names a variable's axes after chain and draw, as ``{"theta": ["school"]}``, and
-        ``coords`` labels them, as ``{"school": ["A", "B"]}``. Nested names join with ``.``, and
-        a bare array is ``x``. A ``/`` becomes ``_``, and ``chain`` and ``draw`` gain a final ``_``.
+        ``coords`` labels them, as ``{"school": ["A", "B"]}``; both add to the run's own. Nested
+        names join with ``.``, and a bare array is ``x``. A ``/`` becomes ``_``, and ``chain`` and
+        ``draw`` gain a final ``_``.
 
         Booleans stay boolean. ArviZ 1.x cannot take their quantiles, so leave them out of
         ``arviz.summary`` with ``var_names``, or derive them as floats.
@@ -119,9 +144,7 @@ class Run(RunRecord, CopyWithoutPickling):
         self._require_draws("to_arviz")
         return export.to_arviz(self, coords, dims)
 
-    def save(
-        self, path: str | os.PathLike[str], coords: export.Coords = None, dims: export.Dims = None
-    ) -> None:
+    def save(self, path: str | os.PathLike[str], coords: Coords = None, dims: Dims = None) -> None:
         """Write netCDF that ``arviz.from_netcdf`` opens. A failed write harms no earlier file."""
         self._require_draws("save")
         export.save(self, path, coords, dims)
@@ -150,7 +173,7 @@ class Run(RunRecord, CopyWithoutPickling):
         return self._continue(draws)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {"kernel": PackedKernel(self.kernel)}
+        state = vars(self) | {"kernel": PackedKernel(self.kernel), "_fitted": None}
         if self._continue is not None:
             state["_continue"] = LeftBehind(_NO_SAMPLER)
         if self._log_evidence is not None:
@@ -169,7 +192,8 @@ class Run(RunRecord, CopyWithoutPickling):
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name in state.pop("_in_both", ()):
             state["draws"][name] = state["derived"][name]
-        vars(self).update(state)
+        # An earlier release's pickle lacks some fields.
+        vars(self).update(vars(RunRecord()) | state)
 
     def __repr__(self) -> str:
         chains, draws = shape_of(self)

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from jmcmc.errors import suggest
-from jmcmc.model.names import scalar_names
+from jmcmc.model.labels import Labels
 from jmcmc.results.values import real_names, real_part
 
 Names = str | Iterable[str] | None
@@ -21,17 +21,21 @@ class Scalars(NamedTuple):
     values: np.ndarray
 
 
-def labels_of(arrays: Mapping[str, Any]) -> list[str]:
-    """A label for each real scalar of named ``(chain, draw, ...)`` arrays."""
+def labels_of(
+    arrays: Mapping[str, Any], labels: Labels | None = None, leading: int = 2
+) -> list[str]:
+    """A name for each real scalar of named ``(chain, draw, ...)`` arrays."""
     return [
         label
         for name, (source, _) in real_names(arrays).items()
-        for label in scalar_names(name, arrays[source].shape[2:])
+        for label in (labels or Labels()).scalar_names(name, arrays[source].shape[leading:], source)
     ]
 
 
-def select(labels: Sequence[str], names: Names) -> np.ndarray:
+def select(labels: Sequence[str], names: Names, places: Sequence[str] = ()) -> np.ndarray:
     """The numbers of the scalars that are named, in the order asked for and each once.
+
+    A name that is no label may be one of ``places``, which has numbers for labels.
 
     >>> select(["a", "b.c[0, 0]", "b.c[0, 1]", "b.c[1, 0]"], ["b.c[1]", "a", "b"]).tolist()
     [3, 0, 1, 2]
@@ -44,7 +48,11 @@ def select(labels: Sequence[str], names: Names) -> np.ndarray:
     if not asked:
         raise ValueError("names is empty. Give at least one, or None for all.")
     exact = {label: number for number, label in enumerate(labels)}
-    found = [number for name in asked for number in _matches(name, labels, exact)]
+    found = []
+    for name in asked:
+        if not (own := _matches(name, labels, exact)):
+            own = _matches(name, places, {place: number for number, place in enumerate(places)})
+        found += own or _refuse(name, labels)
     return np.array(list(dict.fromkeys(found)))
 
 
@@ -57,6 +65,10 @@ def _matches(name: str, labels: Sequence[str], exact: Mapping[str, int]) -> list
     for prefix in (f"{name}[", f"{spaced.removesuffix(']')}, ", f"{name}."):
         if found := [number for number, label in enumerate(labels) if label.startswith(prefix)]:
             return found
+    return []
+
+
+def _refuse(name: str, labels: Sequence[str]) -> NoReturn:
     variables = dict.fromkeys(label.partition("[")[0] for label in labels)
     variable = name.partition("[")[0]
     own = [label for label in labels if label.startswith(f"{variable}[")]

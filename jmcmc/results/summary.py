@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,11 @@ from jmcmc.diagnostics.columns import as_draws, slabs, variance
 from jmcmc.diagnostics.ess import slab_ess, standard_error
 from jmcmc.diagnostics.rhat import LEAST_DRAWS, slab_rhat
 from jmcmc.errors import some
-from jmcmc.results.export import GROUPING, ORIGINAL_NAME, posterior_arrays
+from jmcmc.model.labels import Labels
+from jmcmc.results.circular import angle_numbers, circular_sd, mean_direction, wrapped
+from jmcmc.results.export import CIRCULAR, GROUPING, ORIGINAL_NAME, posterior_arrays
 from jmcmc.results.grouping import Grouping
-from jmcmc.results.record import RunRecord
+from jmcmc.results.record import RunRecord, labels_in
 from jmcmc.results.selection import Names, by_variable, labels_of, select
 
 if TYPE_CHECKING:
@@ -31,7 +33,8 @@ def summarise(run: RunRecord, names: Names = None) -> "pd.DataFrame":
         return _of_moments(run, names)
     arrays = posterior_arrays(run.draws, run.derived)
     is_sound = _is_sound(run.converged, run.warnings)
-    return _of_arrays(arrays, run.superchains, run.anchor, is_sound, names)
+    grouping = run.superchains, run.anchor
+    return _of_arrays(arrays, grouping, is_sound, labels_in(run), run.circular, names)
 
 
 def _is_sound(converged: bool | None, warnings: list[str]) -> bool:
@@ -42,23 +45,26 @@ def _is_sound(converged: bool | None, warnings: list[str]) -> bool:
 @np.errstate(all="ignore")
 def _of_arrays(
     arrays: Mapping[str, Any],
-    superchains: np.ndarray | None,
-    anchor: np.ndarray | None,
+    superchains_and_anchor: tuple[Any, Any],
     is_sound: bool,
+    along: Labels,
+    circular: Collection[str],
     names: Names = None,
 ) -> "pd.DataFrame":
-    """Of named ``(chain, draw, ...)`` arrays, whose first scalars match ``anchor``'s."""
+    """Of named ``(chain, draw, ...)`` arrays, whose first scalars match the anchor's."""
 
     def latest(numbers: np.ndarray) -> np.ndarray:
         last = {name: array[:, -1:] for name, array in arrays.items()}
         return np.hstack([x.reshape(len(x), -1) for *_, x in by_variable(last, numbers)]).T
 
-    labels, columns = labels_of(arrays), [*_COLUMNS, *_QUANTILES, "nested_rhat"]
-    grouping, chosen = Grouping(superchains, anchor, latest), select(labels, names)
+    labels, columns = labels_of(arrays, along), [*_COLUMNS, *_QUANTILES, "nested_rhat"]
+    grouping = Grouping(*superchains_and_anchor, latest)
+    chosen = select(labels, names, () if names is None else labels_of(arrays))
     table = np.full((len(labels), len(columns)), np.nan)
-    for _, numbers, values in by_variable(arrays, chosen):
+    for name, numbers, values in by_variable(arrays, chosen):
+        statistics = _circular_statistics if name in circular else _statistics
         for scalars, slab in slabs(as_draws(values)):
-            table[numbers[scalars]] = _statistics(slab, numbers[scalars], grouping)
+            table[numbers[scalars]] = statistics(slab, numbers[scalars], grouping)
     chains = max((array.shape[0] for array in arrays.values()), default=0)
     frame = _frame(table, labels, columns, chosen)
     return _annotated(frame, grouping.limit(len(labels)), chains, is_sound)
@@ -77,18 +83,46 @@ def _statistics(slab: np.ndarray, numbers: np.ndarray, grouping: Grouping) -> np
     )
 
 
+def _circular_statistics(slab: np.ndarray, numbers: np.ndarray, grouping: Grouping) -> np.ndarray:
+    """About the mean direction, so that quantiles rise even if they pass pi."""
+    centre = mean_direction(slab, (1, 2))
+    turns = wrapped(slab - centre)
+    cosine, sine = (_statistics(f(turns), numbers, grouping) for f in (np.cos, np.sin))
+    table = _on_circle(cosine, sine)
+    table[:, 0], table[:, 2] = centre.ravel(), sine[:, 2] / cosine[:, 0]
+    table[:, len(_COLUMNS) : -1] = (
+        np.quantile(turns, list(_QUANTILES.values()), (1, 2)) + table[:, 0]
+    ).T
+    return table
+
+
+def _on_circle(cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
+    """Rows for angles from those of their cosines and sines, with the worse of each diagnostic."""
+    table, length = np.fmax(cosine, sine), np.hypot(cosine[:, 0], sine[:, 0])
+    table[:, 0], table[:, 1] = (
+        np.arctan2(sine[:, 0], cosine[:, 0]),
+        circular_sd(cosine[:, 0], sine[:, 0]),
+    )
+    table[:, 2] = np.hypot(cosine[:, 2], sine[:, 2]) / length
+    # Rounding can leave the cosine of a narrow angle constant.
+    table[:, 3] = np.where(cosine[:, 1] > 0, np.fmin(cosine[:, 3], sine[:, 3]), sine[:, 3])
+    return table
+
+
 @np.errstate(all="ignore")
 def _of_moments(run: RunRecord, names: Names) -> "pd.DataFrame":
     """The same table, without quantiles."""
-    moments, labels = run.moments, run.moment_names
+    moments, labels, places = run.moments, run.moment_names, run.moment_places
     assert moments is not None
     sd, ess, means = moments.sd, moments.ess, moments.chain_means.T
     grouping = Grouping(run.superchains, run.anchor, lambda numbers: means[numbers])
-    nested = grouping.nested_rhat(np.arange(len(labels)), means, moments.chain_variances.T)
+    nested = grouping.nested_rhat(np.arange(len(means)), means, moments.chain_variances.T)
     nested = _unless_frozen(nested, ess, sd)
     rhat = moments.rhat if moments.count >= LEAST_DRAWS else nested
     table = np.column_stack([moments.mean, sd, standard_error(sd, ess), ess, rhat, nested])
-    frame = _frame(table, labels, [*_COLUMNS, "nested_rhat"], select(labels, names))
+    if (angles := angle_numbers(places, run.circular)).size:
+        table[angles] = _on_circle(table[angles], table[len(labels) :])
+    frame = _frame(table, labels, [*_COLUMNS, "nested_rhat"], select(labels, names, places))
     is_sound = _is_sound(run.converged, run.warnings)
     return _annotated(frame, grouping.limit(len(labels)), means.shape[1], is_sound)
 
@@ -136,7 +170,7 @@ def summarise_file(path: str | os.PathLike[str]) -> "pd.DataFrame":
         if "posterior" not in groups:
             raise ValueError(f"{path} has no posterior group, so there are no draws to summarise.")
         posterior = groups["posterior"]
-        arrays = {}
+        arrays, along, circular = {}, Labels(), []
         for name, variable in posterior.data_vars.items():
             if not {"chain", "draw"} <= set(variable.dims):
                 raise ValueError(f"{name!r} in {path} lacks a chain or a draw dimension.")
@@ -144,7 +178,11 @@ def summarise_file(path: str | os.PathLike[str]) -> "pd.DataFrame":
             # Variables stay lazy, and are read one at a time.
             in_order = variable.dims[:2] == ("chain", "draw")
             arrays[label] = variable if in_order else variable.transpose("chain", "draw", ...)
+            along.dims[label] = list(map(str, arrays[label].dims[2:]))
+            circular += [label] * (CIRCULAR in variable.attrs)
+        along.coords.update({str(dim): own.values for dim, own in posterior.coords.items()})
         grouping = {name: array.values for name, array in groups.get(GROUPING, {}).items()}
         facts = posterior.attrs if "jmcmc_format" in posterior.attrs else {}
         is_sound = _is_sound(*(json.loads(facts.get(k, "null")) for k in ("converged", "warnings")))
-        return _of_arrays(arrays, grouping.get("superchains"), grouping.get("anchor"), is_sound)
+        own = grouping.get("superchains"), grouping.get("anchor")
+        return _of_arrays(arrays, own, is_sound, along, circular)

@@ -30,7 +30,7 @@ class RunInfo(NamedTuple):
     @property
     def names(self) -> list[str]:
         """A label for each row of ``watched``."""
-        return [*self.problem.layout.free_names, LOG_DENSITY]
+        return [*self.problem.layout.labelled_free_names(self.problem.labels), LOG_DENSITY]
 
 
 class Verdict(NamedTuple):

@@ -26,15 +26,15 @@ class AtEachDraw:
         """``draw`` gives the shapes of the function's argument."""
         fitting = _WORKING_BYTES // max(function.graph.workspace, 1)
         # One batch size, so that there is one program and no draw's values depend on the rounds.
-        self._batch = min(2 ** int(math.log2(max(fitting, 1))), largest_batch)
+        self.batch = min(2 ** int(math.log2(max(fitting, 1))), largest_batch)
         self._constants = jax.device_put(function.constants)
 
         def compile_soon() -> Future[Callable[..., PyTree]]:
-            rows = jax.tree.map(lambda a: a.update(shape=(self._batch, *a.shape)), draw)
+            rows = jax.tree.map(lambda a: a.update(shape=(self.batch, *a.shape)), draw)
             batched = jax.jit(jax.vmap(function.graph, (None, 0)))
             return in_background(batched.lower(shapes_of(function.constants), rows).compile)
 
-        self.program = _programs.get((function.graph.key, self._batch), compile_soon)
+        self.program = _programs.get((function.graph.key, self.batch), compile_soon)
 
     def __call__(self, draws: PyTree, leading: tuple[int, int]) -> PyTree:
         """Arrays come and go with these two leading axes."""
@@ -42,7 +42,7 @@ class AtEachDraw:
         rows = jax.tree.map(
             lambda array: array.reshape(math.prod(leading), *array.shape[2:]), draws
         )
-        values = in_batches(lambda batch: evaluate(self._constants, batch), rows, self._batch)
+        values = in_batches(lambda batch: evaluate(self._constants, batch), rows, self.batch)
         return jax.tree.map(lambda array: array.reshape(*leading, *array.shape[1:]), values)
 
 
@@ -55,6 +55,7 @@ class Output:
     def __init__(self, problem: Problem, record: Record, *, extras: bool) -> None:
         """``record`` gives the shapes of one chain's record."""
         self._layout, traced = problem.layout, problem.model.extras
+        self.labels, self.circular = problem.labels, problem.layout.circular
         self.shapes = {
             "draws": self._layout.shapes(),
             "stats": record.stats | {"lp": record.logdensity},

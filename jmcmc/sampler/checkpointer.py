@@ -10,8 +10,9 @@ from jmcmc.checkpoint.folder import AFRESH, Folder
 from jmcmc.checkpoint.probes import Probe, Prober
 from jmcmc.errors import some
 from jmcmc.model.model import Model
+from jmcmc.results.labels import described
 from jmcmc.results.run import Run
-from jmcmc.sampler import memory
+from jmcmc.runners import memory
 from jmcmc.sampler.disk_store import DiskStore
 from jmcmc.sampler.hosts import Hosts
 from jmcmc.sampler.outcome import Outcome
@@ -90,12 +91,13 @@ class Checkpointer:
     def save(self, ended: Run | None = None) -> None:
         """Copy the state now, and write it while sampling goes on."""
         outcome, began = self._outcome, time.monotonic()
-        facts = outcome.facts() | {
+        facts: dict[str, Any] = outcome.facts() | {
             "seed": outcome.request.plain_seed,
             "converged": ended and ended.converged,
             "complete": ended is not None and ended.complete,
             "warnings": ended.warnings if ended else [],
         }
+        facts["coords"] = {dim: described(labels) for dim, labels in facts["coords"].items()}
         reprobe = ended is None or ended.complete
         self._finish_writing()
         probes: list[Probe] = self._identity["probes"]

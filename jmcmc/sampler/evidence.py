@@ -100,7 +100,8 @@ class EvidenceEstimator:
     @np.errstate(all="ignore")
     def _bridge(self, run: RunRecord) -> Estimate:
         """The proposal is fitted to other draws than it scores, or the estimate would be low."""
-        real, logdensity = self._free_draws(run)
+        rng = np.random.default_rng(side_seed(self.seed, _PURPOSE).tolist())
+        real, logdensity = self._free_draws(run, rng)
         transform = getattr(run.kernel, "reparameterise", None)
         transform = transform if isinstance(transform, NonCentring) else NonCentring()
         mapped = transform.at_free(real)
@@ -111,7 +112,6 @@ class EvidenceEstimator:
         own = logdensity[half:] - score(white[half:])
         worth = float(np.clip(np.nan_to_num(ess(own), nan=own.size), len(own), own.size))
 
-        rng = np.random.default_rng(side_seed(self.seed, _PURPOSE).tolist())
         count = int(np.clip(worth, _FEWEST_PROPOSALS, _MOST_PROPOSALS))
         counts = rng.multinomial(count, special.softmax(proposal.log_weights))
         drawn = np.concatenate(
@@ -123,7 +123,9 @@ class EvidenceEstimator:
         found = bridge(own, proposed, worth)
         return found._replace(value=found.value + transform.log_determinant)
 
-    def _free_draws(self, run: RunRecord) -> tuple[np.ndarray, np.ndarray]:
+    def _free_draws(
+        self, run: RunRecord, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """``(unit, draw, value)``, and their log densities with the Jacobian."""
         layout, (chains, draws) = self.problem.layout, shape_of(run)
         stride = -(-chains * draws * layout.size // _MOST_VALUES)
@@ -132,6 +134,9 @@ class EvidenceEstimator:
         if self.problem.deterministic:
             position = {k: v for k, v in position.items() if k not in self.problem.deterministic}
         point = layout.flatten(jax.tree.map(lambda array: np.asarray(array[kept]), position))
+        # The draws do not show their directions' radii, which are independent of them.
+        shapes = (point.real.shape[:2] + shape for shape in layout.radius_shapes.values())
+        point = layout.with_radii(point, list(map(rng.standard_normal, shapes)))
         real = np.asarray(point.real, np.float64)
         logdensity = run.stats["lp"][kept] + np.asarray(
             layout.log_jacobian(Point(point.real)), float

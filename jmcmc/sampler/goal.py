@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from jmcmc.sampler import memory
-from jmcmc.sampler.sampler import Sampler
+from jmcmc.runners import memory
+from jmcmc.sampler.schedule import Schedule
 from jmcmc.sampler.store import DrawStore
 
 
@@ -30,10 +30,10 @@ class Goal:
                 f"back to {draws:,}. All are used."
             )
 
-    def review(self, sampler: Sampler, store: DrawStore) -> None:
-        """Ask for as many more draws as the ESS so far says are needed, under a cap."""
-        goal, count, schedule = self.min_ess or 0, self.wanted, sampler.schedules[0]
-        ess, name = sampler.hosts.exchange(store.least_ess(count, goal))[0]
+    def review(self, schedule: Schedule, store: DrawStore) -> None:
+        """Want as many more draws as the ESS so far says are needed, under a cap."""
+        goal, count = self.min_ess or 0, self.wanted
+        ess, name = store.hosts.exchange(store.least_ess(count, goal))[0]
         cap = max(100 * self.draws, math.ceil(200 * goal / schedule.run.chains))
         # The least of many rough ESSs is too low, so a long way is gone in two parts.
         growth = max(1.05 * goal / max(ess, 1e-9), 1.1)
@@ -44,11 +44,10 @@ class Goal:
             reason = "more draws cannot mend a burn-in that did not converge"
         elif count >= cap:
             reason = f"the cap is {cap:,} draws. Raise draws, chains or thin"
-        elif not all(sampler.hosts.exchange(memory.fits(store.memory_for(draws)))):
+        elif not all(store.hosts.exchange(memory.fits(store.memory_for(draws)))):
             reason = 'more draws would not fit in memory. Raise thin, or use keep="summary"'
         else:
             self.wanted = draws
-            sampler.want(draws)
             return
         self.is_seeking = False
         if reason:

@@ -80,12 +80,12 @@ class Monitor:
         }
         return replace(self, totals=totals, **copies)
 
-    def stones_by_unit(self, hosts: Hosts) -> np.ndarray | None:
-        """The sums of a lone replicate on every host, with a last axis of slots and chains."""
+    def stones_by_unit(self, hosts: Hosts, chains: slice = slice(None)) -> np.ndarray | None:
+        """The sums of one replicate on every host, with a last axis of slots and chains."""
         if self.log_stones is None:
             return None
-        used = hosts.gather(self.log_stones)[: -(-self.count // _STRETCH)]
-        return np.concatenate([*used, used[:0].sum(0)[..., :0]], -1)
+        used = np.concatenate(hosts.gather(self.log_stones[..., chains]), -1)
+        return used[..., np.isfinite(used).any((0, 1))]
 
     def restored(self, stored: dict[str, Any]) -> "Monitor":
         """From stored fields, whose ``snapshots`` are only those that had been taken."""

@@ -1,4 +1,4 @@
-"""From a sampler of one replicate to a ``Run``."""
+"""From one replicate of a sampler to a ``Run``."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jmcmc.kernels.base import Kernel
+from jmcmc.model.arrays import take
 from jmcmc.model.layout import Layout, Point
+from jmcmc.problem.problem import Problem
+from jmcmc.results.prediction import Fitted
 from jmcmc.results.run import Run
 from jmcmc.sampler.checks import Finding, findings
 from jmcmc.sampler.goal import Goal
 from jmcmc.sampler.request import Request
 from jmcmc.sampler.sampler import Sampler
+from jmcmc.sampler.schedule import Schedule
 from jmcmc.sampler.store import DrawStore
 
 
@@ -21,11 +26,23 @@ class Outcome(NamedTuple):
     request: Request
     sampler: Sampler
     goal: Goal
+    # Among several, the replicate's number and its own store.
+    replicate: int = 0
+    own_store: DrawStore | None = None
 
     @property
     def store(self) -> DrawStore:
-        assert isinstance(self.sampler.kept, DrawStore)
-        return self.sampler.kept
+        store = self.own_store or self.sampler.kept
+        assert isinstance(store, DrawStore)
+        return store
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.sampler.schedules[self.replicate]
+
+    @property
+    def problem(self) -> Problem:
+        return self.sampler.replicates[self.replicate].problem
 
     @property
     def draws(self) -> int:
@@ -34,42 +51,61 @@ class Outcome(NamedTuple):
 
     @property
     def is_complete(self) -> bool:
-        return self.sampler.is_done and not self.goal.is_seeking
+        is_drawn = self.schedule.is_done and self.store.count >= self.goal.wanted
+        return self.sampler.is_started and is_drawn and not self.goal.is_seeking
 
     def facts(self) -> dict[str, Any]:
         """The fields of a ``Run`` that a checkpoint keeps, so that it opens without the model."""
         sampler, request = self.sampler, self.request
-        kernel = type(sampler.problem.kernel).__name__
+        kernel = type(self.problem.kernel).__name__
         return {
-            "burn_in": int(sampler.burn_in[0]),
+            "burn_in": self.schedule.state.step
+            if self.schedule.is_done
+            else int(sampler.batch.steps[self.replicate]),
             "thin": request.thin,
-            "cost": sampler.cost(0),
+            "cost": sampler.cost(self.replicate),
             "settings": request.settings()
             | {"draws": self.draws, "kernel": kernel}
             | self._notes(),
             "first_chain": int(sampler.batch.numbers[0]),
+            **vars(self.problem.labels),
+            "circular": self.problem.layout.circular,
         }
 
-    def as_run(self, extend: Callable[[int], Run], log_evidence: Callable[[Run], Any]) -> Run:
-        sampler, request, problem = self.sampler, self.request, self.sampler.problem
-        state, found = sampler.schedules[0].state, self._findings()
+    def as_run(
+        self,
+        extend: Callable[[int], Run],
+        log_evidence: Callable[[Run], Any],
+        kernel: Kernel | None = None,
+    ) -> Run:
+        sampler, request, problem = self.sampler, self.request, self.problem
+        state, found = self.schedule.state, self._findings()
         # The moments of a summary are those of every host's chains.
-        own = slice(None) if request.keep == "summary" else sampler.batch.numbers
+        own = (
+            slice(None)
+            if request.keep == "summary"
+            else sampler.batch.numbers[sampler.batch.chains_of(self.replicate)]
+        )
         converged = state.converged and not any(finding.grave for finding in found)
         discarded = sampler.discarded.fields(sampler.discarded.count) if sampler.discarded else {}
+        if kernel is None:
+            kernel = (
+                sampler.tuned_kernels()[self.replicate] if sampler.is_started else problem.kernel
+            )
         return Run(
             **problem.with_deterministic(self.store.fields(self.draws)),
             **self.facts(),
-            converged=False if sampler.is_burning_in and request.under_rule else converged,
+            converged=False if not self.schedule.is_done and request.under_rule else converged,
             complete=self.is_complete,
             seed=request.seed,
             warnings=[finding.message for finding in found],
-            kernel=sampler.tuned_kernels()[0] if sampler.is_started else problem.kernel,
+            kernel=kernel,
             restarts=0 if state.restarted is None else int(state.restarted.sum()),
             superchains=None if state.superchains is None else state.superchains[own],
             anchor=_anchor(problem.layout, state.anchor, own),
             burn_in_draws=discarded.get("draws"),
             burn_in_stats=discarded.get("stats"),
+            _fitted=Fitted(problem.sites, problem.model.data),
             _continue=extend,
             _log_evidence=log_evidence,
         )
@@ -78,27 +114,26 @@ class Outcome(NamedTuple):
         """What each part of the kernel says that it learned."""
         sampler, notes = self.sampler, dict[str, str]()
         if sampler.is_started:
-            stats = sampler.batch.stats
-            for part, tuning in zip(
-                sampler.problem.parts, sampler.schedules[0].tuner.tunings(), strict=True
-            ):
+            stats = {}
+            if "round_trips" in sampler.record.stats:
+                stats = take(sampler.batch.stats, sampler.batch.chains_of(self.replicate))
+            for part, tuning in zip(self.problem.parts, self.schedule.tuner.tunings(), strict=True):
                 own = part.kernel.notes(part.layout, tuning, stats)
                 notes |= {part.label + name: text for name, text in own.items()}
         return notes
 
     def _findings(self) -> list[Finding]:
         sampler = self.sampler
-        found = findings(sampler, 0)
-        found += [Finding("data", *loss) for loss in sampler.problem.model.losses]
+        found = findings(sampler, self.replicate)
+        found += [Finding("data", *loss) for loss in self.problem.model.losses]
         if self.goal.shortfall:
             found.append(Finding("goal", self.goal.shortfall))
         if self.is_complete:
             return found
         stage = f"after {self.store.count:,} of {self.goal.wanted:,} draws"
-        message = (
-            f"The run was interrupted {'in burn-in' if sampler.is_burning_in else stage}, and is "
-            "incomplete. Continue it with run.extend."
-        )
+        stage = stage if self.schedule.is_done else "in burn-in"
+        repair = " Continue it with run.extend." if self.own_store is None else ""
+        message = f"The run was interrupted {stage}, and is incomplete.{repair}"
         return [Finding("interrupted", message), *found]
 
 

@@ -27,24 +27,29 @@ def new_bar(asked: bool | None, **options: Any) -> Any:
 
 @contextmanager
 def progress_bar(sampler: Sampler, asked: bool | None) -> Iterator[Callable[[], None]]:
-    """Yields the function that brings the bar up to date. It counts one chain's steps."""
-    schedule = sampler.schedules[0]
+    """Yields the function that brings the bar up to date. It counts one chain's steps, of the
+    replicate that has taken the most."""
+    schedules = sampler.schedules
 
     def total() -> int | None:
         """Unknown until the rule has ended burn-in."""
-        end = schedule.state.end
-        return None if end is None else end + int(sampler.wanted[0]) * sampler.thin
+        ends = [own.state.end for own in schedules if own.state.end is not None]
+        return (
+            int((ends + sampler.wanted * sampler.thin).max())
+            if len(ends) == len(schedules)
+            else None
+        )
 
     def stage() -> str:
-        if schedule.is_done:
+        if not sampler.is_burning_in:
             return "sampling"
-        return "tuning" if schedule.tuner.is_tuning else "burn-in"
+        return "tuning" if any(own.tuner.is_tuning for own in schedules) else "burn-in"
 
     def update() -> None:
         if bar is not None:
             bar.total = total()
             bar.set_description_str(stage(), refresh=False)
-            bar.update(int(sampler.batch.steps[0]) - bar.n)
+            bar.update(int(sampler.batch.steps.max()) - bar.n)
 
     asked, done = False if sampler.hosts.index else asked, int(sampler.batch.steps[0])
     bar = new_bar(asked, desc=stage(), total=total(), initial=done, unit="step")

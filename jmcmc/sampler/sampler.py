@@ -26,10 +26,10 @@ from jmcmc.problem.problem import Problem, Record
 from jmcmc.results.cost import Cost, Work
 from jmcmc.rules.rule import Rule, RunInfo
 from jmcmc.rules.window import Window
+from jmcmc.runners import memory
 from jmcmc.runners.batch import Batch, Chains, Sink
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import POLL_SECONDS, Stopped, stop_request
-from jmcmc.sampler import memory
 from jmcmc.sampler.blas import one_blas_thread
 from jmcmc.sampler.hosts import Hosts
 from jmcmc.sampler.monitor import Monitor
@@ -255,7 +255,8 @@ class Sampler:
 
     def _start(self) -> None:
         batch = self.batch.fork()
-        records = start_chains(batch, self.problem, [each.starts for each in self.replicates])
+        starts, layouts = zip(*((r.starts, r.problem.layout) for r in self.replicates), strict=True)
+        records = start_chains(batch, self.problem, starts, layouts)
         self.batch, self.is_started = batch, True
         # Starts that had to be drawn again say nothing about the draws.
         self.tuning_counts = self.burn_in_counts = batch.counts

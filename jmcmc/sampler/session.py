@@ -22,13 +22,15 @@ from jmcmc.checkpoint.description import (
 )
 from jmcmc.checkpoint.folder import Folder
 from jmcmc.errors import SamplingWarning, some
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.data import Data
+from jmcmc.model.directions import circular
 from jmcmc.problem.problem import Problem
 from jmcmc.results.run import Run
+from jmcmc.runners import memory
 from jmcmc.runners.output import Output
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import Stopped, heeding, interruptible
-from jmcmc.sampler import memory
 from jmcmc.sampler.advice import SlowRunAdvice
 from jmcmc.sampler.checkpointer import Checkpointer
 from jmcmc.sampler.evidence import EvidenceEstimator
@@ -75,6 +77,15 @@ class Session:
         request = self._request
         in_memory = request.draws * (request.keep == "draws" and self._root is None)
         memory.require_room_for_starts(init, len(self._hosts.share(request.chains)), in_memory)
+
+    def as_stored(self, logdensity: Any) -> Any:
+        """A checkpoint that took a model's angles for intervals must go on doing so."""
+        stored = self._checkpointer.identity if self._checkpointer else None
+        if not (stored and isinstance(logdensity, SiteModel)):
+            return logdensity
+        angles = (name for name, own in logdensity.constraints.items() if own is circular)
+        is_cut = any(f"{name} interval(" in stored["description"]["constraints"] for name in angles)
+        return logdensity.with_circles_cut() if is_cut else logdensity
 
     def sample(self, problem: Problem, devices: Any) -> Run:
         stored = self._checkpointer.identity if self._checkpointer else None
@@ -138,12 +149,14 @@ class Session:
                 with progress_bar(sampler, self._request.progress) as show:
                     after_round = show, SlowRunAdvice(self._request, sampler)
                     while sampler.run(interrupted, checkpointer, after_round) and goal.is_seeking:
-                        goal.review(sampler, outcome.store)
+                        goal.review(outcome.schedule, outcome.store)
+                        sampler.want(goal.wanted)
             except Stopped:
                 if self._hosts.count > 1:
                     raise
             with heeding(None):
-                run = outcome.as_run(*map(with_current_settings, self._sequels(outcome)))
+                extend, log_evidence = map(with_current_settings, self._sequels(outcome))
+                run = outcome.as_run(extend, log_evidence)
                 if checkpointer:
                     checkpointer.conclude(run)
         for message in run.warnings:

@@ -18,15 +18,39 @@ from jmcmc.streams import start_keys
 _ATTEMPTS = 60
 
 
-def start_chains(batch: Batch, problem: Problem, starts: Sequence[Starts]) -> Record:
+class BadStarts(ValueError):
+    """It reads as the error of the first replicate that cannot start, and holds that of each."""
+
+    def __init__(self, of_replicates: dict[int, ValueError]) -> None:
+        super().__init__(*next(iter(of_replicates.values())).args)
+        self.of_replicates = of_replicates
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
+def start_chains(
+    batch: Batch, problem: Problem, starts: Sequence[Starts], layouts: Sequence[Layout] = ()
+) -> Record:
     """Start each replicate's chains, and return their records. Jitter that lands where the density
-    or its gradient is not finite is drawn again, ever nearer the given start."""
+    or its gradient is not finite is drawn again, ever nearer the given start.
+
+    Replicates have their own ``layouts`` where bounds depend on their data.
+    """
     layout, numbers = problem.layout, np.split(batch.numbers, batch.edges[1:-1])
     # Replicates often share their positions, which are then checked once.
-    distinct = {id(own.positions): own.positions for own in starts}
-    free = {key: _free(layout, positions) for key, positions in distinct.items()}
-    pairs = list(zip(starts, numbers, strict=True))
-    rows = [jax.tree.map(lambda a, n=n: a[n % len(a)], free[id(own.positions)]) for own, n in pairs]
+    layouts, pairs = layouts or [layout] * len(starts), list(zip(starts, numbers, strict=True))
+    free, rows, refusals = dict[Any, Point](), [], {}
+    for replicate, (own, chains) in enumerate(pairs):
+        try:
+            if (key := (id(own.positions), id(layouts[replicate]))) not in free:
+                free[key] = _free(layouts[replicate], own.positions)
+        except ValueError as error:
+            refusals[replicate] = error
+            continue
+        rows.append(jax.tree.map(lambda a, n=chains: a[n % len(a)], free[key]))
+    if refusals:
+        raise BadStarts(refusals)
     given = jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
     origins = np.concatenate([own.origins[n] for own, n in pairs])
     jitters = np.array([own.jitter for own in starts])[batch.owners]
@@ -43,9 +67,12 @@ def start_chains(batch: Batch, problem: Problem, starts: Sequence[Starts]) -> Re
         bad = ~np.isfinite(records.logdensity) | steep.any(0)
         if not bad.any():
             return records
-    own = batch.chains_of(batch.owners[bad.argmax()])
-    point = jax.tree.map(lambda array: array[own], point)
-    raise _refusal(layout, point, batch.numbers[own], records.logdensity[own], steep[:, own])
+    for replicate in np.unique(batch.owners[bad]).tolist():
+        places = batch.chains_of(replicate)
+        failed = jax.tree.map(lambda array, places=places: array[places], point)
+        found = batch.numbers[places], records.logdensity[places], steep[:, places]
+        refusals[replicate] = _refusal(layouts[replicate], failed, *found)
+    raise BadStarts(refusals)
 
 
 def _free(layout: Layout, positions: PyTree) -> Point:
@@ -57,7 +84,7 @@ def _free(layout: Layout, positions: PyTree) -> Point:
 
 
 def _check_values(layout: Layout, positions: PyTree) -> None:
-    jointly = layout.joint.contains(positions) if layout.joint else {}
+    jointly = layout.jointly_inside(positions)
     for leaf, given in zip(layout.leaves, jax.tree.leaves(positions), strict=True):
         values = given.astype(leaf.dtype)
         bad, fault = ~_all_of_each(np.isfinite(values)), "is not finite"

@@ -16,10 +16,12 @@ from jmcmc.diagnostics.columns import SLAB_VALUES
 from jmcmc.diagnostics.ess import batch_mcse, ess_below
 from jmcmc.diagnostics.moments import Moments
 from jmcmc.model.arrays import PyTree, bytes_of
-from jmcmc.model.names import named_leaves, scalar_names
+from jmcmc.model.names import named_leaves
 from jmcmc.problem.problem import Record
+from jmcmc.results.circular import angle_numbers, with_sines
 from jmcmc.results.export import posterior_arrays
-from jmcmc.results.values import real_arrays, real_names, require_numbers
+from jmcmc.results.selection import labels_of
+from jmcmc.results.values import real_arrays, require_numbers
 from jmcmc.runners.output import Output
 from jmcmc.sampler.hosts import Hosts
 
@@ -132,15 +134,18 @@ class DrawStore(Store):
             sizes = np.nan_to_num(self._ess(draws, enough))
         if sizes.any():
             sizes[sizes == 0] = np.inf
-        return float(sizes.min()), self.names()[sizes.argmin()]
+        names = self.names()
+        names += [names[n] for n in angle_numbers(self.names(labelled=False), self.output.circular)]
+        return float(sizes.min()), names[sizes.argmin()]
 
-    def names(self) -> list[str]:
-        arrays = _posterior(self.shapes)
-        return [
-            label
-            for name, (source, _) in real_names(arrays).items()
-            for label in scalar_names(name, arrays[source].shape)
-        ]
+    def names(self, *, labelled: bool = True) -> list[str]:
+        labels = self.output.labels if labelled else None
+        return labels_of(_posterior(self.shapes), labels, leading=0)
+
+    def _series(self, arrays: list[np.ndarray], draws: int) -> list[np.ndarray]:
+        """What is averaged: real arrays, with angles as cosines and, at the end, as sines."""
+        named = real_arrays(_posterior(self._tree([array[:draws] for array in arrays])))
+        return with_sines(named, self.output.circular)
 
     def _ess(self, draws: int, enough: float) -> np.ndarray:
         """Long chains are reduced to batch means, so that the memory needed stays the same."""
@@ -148,7 +153,7 @@ class DrawStore(Store):
         batch = min(math.ceil(draws * self.all_chains / SLAB_VALUES), longest)
         batches = draws // batch
         width, sizes = max(SLAB_VALUES // (batches * self.all_chains), 1), []
-        for array in real_arrays(_posterior(self._tree(self._draws()))).values():
+        for array in self._series(self._draws(), draws):
             values = array[: batches * batch].reshape(batches, batch, _scalars(array), self.chains)
             for start in range(0, values.shape[2], width):
                 some = values[:, :, start : start + width]
@@ -184,8 +189,7 @@ class SummaryStore(DrawStore):
 
     def __init__(self, output: Output, hosts: Hosts, chains: int, all_chains: int) -> None:
         super().__init__(output, hosts, chains, all_chains)
-        arrays = _posterior(self.shapes)
-        self._size = sum(math.prod(arrays[name].shape) for name, _ in real_names(arrays).values())
+        self._size = sum(map(_scalars, self._series(self.arrays, 0)))
         self._moments: Moments | None = None
 
     @property
@@ -215,7 +219,8 @@ class SummaryStore(DrawStore):
         return self.count
 
     def fields(self, draws: int) -> dict[str, Any]:
-        return {"moments": self._of_all_hosts(), "moment_names": self.names()}
+        names = {"moment_names": self.names(), "moment_places": self.names(labelled=False)}
+        return {"moments": self._of_all_hosts(), **names}
 
     def saved(self) -> dict[str, Any]:
         waiting = [array[: self.count % self.capacity] for array in self.arrays]
@@ -240,8 +245,8 @@ class SummaryStore(DrawStore):
             moments = jax.tree.map(lambda a: a[: self.chains] if a.ndim else a, empty)
         if not draws:
             return moments
-        arrays = real_arrays(_posterior(self._tree(self.arrays))).values()
-        rows = [array[:draws].reshape(draws, _scalars(array), self.chains) for array in arrays]
+        arrays = self._series(self.arrays, draws)
+        rows = [array.reshape(draws, _scalars(array), self.chains) for array in arrays]
         # NumPy has no common type for some pairs, such as bfloat16 and float16.
         dtype = rows[0].dtype if len({row.dtype for row in rows}) == 1 else np.float64
         return moments.update(np.moveaxis(np.concatenate(rows, axis=1, dtype=dtype), -1, 0))

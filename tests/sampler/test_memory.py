@@ -15,8 +15,9 @@ import jmcmc
 from jmcmc.diagnostics.moments import Moments
 from jmcmc.model.arrays import bytes_of
 from jmcmc.problem.problem import Problem
+from jmcmc.runners import memory
 from jmcmc.runners.placement import place
-from jmcmc.sampler import memory, store
+from jmcmc.sampler import store
 from jmcmc.sampler.sampler import Sampler
 from tests.sampler.runs import TUNED, WALK, child, finish, normal, sample
 

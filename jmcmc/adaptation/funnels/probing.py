@@ -79,7 +79,7 @@ class Prober:
         self._origin = self._rounded(candidates.free(self.levels))
         # Each value's sd given all the others.
         self._sds = np.minimum(1 / spread(gradient), 10 * spread(real))
-        self._small = 0.1 * self._sds
+        self._small = 0.02 * self._sds
         self._large = np.clip(0.5 * spread(real), self._small, 30 * self._sds)
 
     def held(self, scales: list[int]) -> np.ndarray:

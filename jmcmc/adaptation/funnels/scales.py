@@ -6,7 +6,7 @@ import numpy as np
 
 from jmcmc.adaptation.history import median
 from jmcmc.adaptation.noncentring import NonCentring, Scale
-from jmcmc.model.constraints import Ordered
+from jmcmc.model.constraints import Ordered, PositiveOrdered
 from jmcmc.model.layout import Layout
 
 MOST_SCALES = 24
@@ -26,7 +26,7 @@ class Vector(NamedTuple):
 class Candidates(NamedTuple):
     """One possible log scale for each free value: the value itself, but for ordered vectors.
 
-    Their free values are gaps, and it is the entries themselves that serve as scales.
+    Their free values are gaps, and it is the entries, or their logs, that serve as scales.
     """
 
     vectors: list[Vector]
@@ -43,22 +43,26 @@ class Candidates(NamedTuple):
     def values(self, real: np.ndarray) -> np.ndarray:
         values = real.copy()
         for columns, constraint in self.vectors:
-            values[..., columns] = constraint.constrain(real[..., columns])
+            own = constraint.constrain(real[..., columns])
+            values[..., columns] = np.log(own) if isinstance(constraint, PositiveOrdered) else own
         return values
 
     def free(self, values: np.ndarray) -> np.ndarray:
         real = values.copy()
         for columns, constraint in self.vectors:
-            real[..., columns] = constraint.unconstrain(values[..., columns])
+            own = values[..., columns]
+            own = np.exp(own) if isinstance(constraint, PositiveOrdered) else own
+            real[..., columns] = constraint.unconstrain(own)
         return real
 
     def scale(self, column: int) -> Scale:
-        return Scale(column, self.together(column).start)
+        own = self.together(column)
+        return Scale(column, own.start, Vector(own, PositiveOrdered()) in self.vectors)
 
     def anchors(self, transform: NonCentring) -> tuple[Scale, ...]:
         """The last entry of each ordered vector whose first is a log sd or a log variance."""
         pairs = zip(transform.scales, transform.powers, strict=True)
-        firsts = [scale.column for scale, power in pairs if power > 0]
+        firsts = [scale.column for scale, power in pairs if power > 0 and not scale.is_positive]
         vectors = (
             own for own, _ in self.vectors if own.start in firsts and own.stop > own.start + 1
         )

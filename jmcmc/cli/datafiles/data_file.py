@@ -14,6 +14,7 @@ from jmcmc.cli.datafiles.table import Table
 from jmcmc.cli.datafiles.text_table import TextTable
 from jmcmc.cli.text import MAX_DATA_BYTES, MEGABYTE, read_text
 from jmcmc.errors import suggest
+from jmcmc.model.text_columns import Codes
 
 _NOT_UTF8 = (
     " The file is not UTF-8 and was read as cp1252. If it is in another code page, "
@@ -101,7 +102,7 @@ class DataFile(Source):
                 raise DataError(str(error)) from None
         codes, self.levels[name] = coded
         self._check_labels(f"{self.path}, column {found!r}", self.levels[name])
-        return codes
+        return Codes.of(codes, name, self.levels[name])
 
     def _check_labels(self, column: str, labels: list[str]) -> None:
         """Point out labels that differ only in case or spacing, or whose code page was assumed."""

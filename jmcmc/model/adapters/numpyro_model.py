@@ -1,28 +1,24 @@
 """A NumPyro model as a log density, constraints and a start."""
 
+import copy
 import inspect
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from jmcmc.errors import suggest
-from jmcmc.model.arrays import Array, PyTree, as_arrays, default_float, is_float, namespace
-from jmcmc.model.constraints import Constraint, Shape
-from jmcmc.model.joint_transform import JointConstraint, JointTransform, Values
+from jmcmc.model.adapters.site_model import Result, SiteModel
+from jmcmc.model.arrays import Array, default_float
+from jmcmc.model.constraints import interval
+from jmcmc.model.directions import circular
+from jmcmc.model.joint_transform import Values
+from jmcmc.model.labels import Labels
 from jmcmc.model.losses import Loss
-from jmcmc.model.starts import PerChain, draws_starts
 from jmcmc.tracing.errors import explained
-from jmcmc.tracing.traced import trace
-
-Result = TypeVar("Result")
-
-# How many starts are tried for the discrete sites, if the lowest values are impossible.
-_MOST_TRIALS = 20_000
 
 
 def from_numpyro(*args: Any, **kwargs: Any) -> "NumPyroModel":
@@ -53,21 +49,21 @@ def from_numpyro(*args: Any, **kwargs: Any) -> "NumPyroModel":
 from_numpyro.__signature__ = inspect.signature(lambda model, *args, **kwargs: None)  # type: ignore[attr-defined]
 
 
-class NumPyroModel:
-    """What ``from_numpyro`` returns.
+class NumPyroModel(SiteModel):
+    library = "NumPyro"
 
-    Attributes:
-        logdensity: the log joint density of a constrained position.
-        log_likelihood: each observed site's pointwise log likelihood at a position.
-        constraints: the sites' supports, for ``kernel.bind``.
-    """
-
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: Any,
+        kwargs: dict[str, Any],
+        cuts_circles: bool = False,
+    ) -> None:
         # NumPyro is optional, and slow to import.
-        from jmcmc.model.adapters import numpyro_sites
+        from jmcmc.model.adapters import numpyro_observed, numpyro_sites
 
-        self._numpyro, self._function = numpyro_sites, model
-        self._arguments = _Arguments(args, kwargs)
+        self._numpyro, self._predicting, self._function = numpyro_sites, numpyro_observed, model
+        self._arguments, self._cuts_circles = _Arguments(args, kwargs), cuts_circles
         self._read()
 
     def __repr__(self) -> str:
@@ -101,20 +97,58 @@ class NumPyroModel:
         if self.discrete or self._precision != default_float():
             self._read()
         try:
-            return use(self)
+            return use(self._frozen())
         except Exception:
             before = self._reading
             self._read()
             if self._reading == before:
                 raise
-        return use(self)
+        return use(self._frozen())
 
-    def traced_constraints(self) -> dict[str, Constraint]:
-        """``constraints``, which no later change to what the model reads can alter."""
-        if self._joint is None:
-            return self.constraints
-        joint = self._joint.traced()
-        return self.constraints | {name: JointConstraint(joint, name) for name in joint.free_shapes}
+    def _frozen(self) -> "NumPyroModel":
+        other = object.__new__(NumPyroModel)
+        vars(other).update(vars(self), _arguments=copy.copy(self._arguments))
+        return other
+
+    def with_data(self, data: Any) -> "NumPyroModel":
+        if isinstance(data, NumPyroModel):
+            return data
+        return NumPyroModel(self._function, *self._replaced(data))
+
+    def with_circles_cut(self) -> "NumPyroModel":
+        args, kwargs = self._arguments.copied
+        return NumPyroModel(self._function, args, kwargs, cuts_circles=True)
+
+    def labels(self) -> Labels:
+        return self._predicting.labels(self._users_program(), self.shapes)
+
+    def predictive(self, data: Any) -> Callable[[Values, jax.Array], Values]:
+        if isinstance(data, NumPyroModel):
+            program = data._users_program()
+        else:
+            args, kwargs = self._arguments.copied if data is None else self._replaced(data)
+            program = partial(self._function, *args, **kwargs)
+        return partial(self._predicting.drawn, program, list(self._sites), is_new=data is not None)
+
+    def _replaced(self, data: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        if isinstance(data, tuple):
+            return data, {}
+        if not isinstance(data, Mapping):
+            raise TypeError(
+                'For a NumPyro model, data is a dict of the arguments that change, such as {"x": '
+                f"x}}, or a tuple of them all; got {type(data).__name__}."
+            )
+        signature, (args, kwargs) = inspect.signature(self._function), self._arguments.copied
+        parameters = signature.parameters.values()
+        ordered = [own.name for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD]
+        if not any(own.kind is own.VAR_KEYWORD for own in parameters):
+            for name in data.keys() - signature.parameters.keys():
+                hint = suggest(name, signature.parameters)
+                raise ValueError(f"data names {name!r}, which is no argument of the model. {hint}")
+        given = dict(zip(ordered, args, strict=False))
+        first = tuple(data.get(name, value) for name, value in given.items())
+        rest = {name: value for name, value in data.items() if name not in given}
+        return (*first, *args[len(first) :]), kwargs | rest
 
     def losses(self) -> dict[str, Loss]:
         """An edit of the arguments that a run leaves out, if there was one."""
@@ -133,145 +167,24 @@ class NumPyroModel:
         with explained("The NumPyro model"):
             self._reading = self._numpyro.read_sites(self._users_program())
         self._precision = default_float()
-        self._sites, self.deterministic = self._reading
-        sites = self._sites.items()
-        self.shapes = {name: jax.ShapeDtypeStruct(site.shape, site.dtype) for name, site in sites}
-        # Each discrete site's values, or None if there are too many to list.
-        self.discrete = {name: site.values for name, site in sites if site.is_discrete}
-        self.constraints: dict[str, Constraint] = {
-            name: site.constraint for name, site in sites if site.constraint is not None
-        }
-        free = {name: site.free_shape for name, site in sites if site.free_shape is not None}
-        self._joint = None
-        if free:
-            self._joint = JointTransform(
-                lambda values: self._numpyro.constrain(self._users_program(), free, values),
-                lambda values: self._numpyro.unconstrain(self._users_program(), free, values),
-                self.shapes,
-                free,
-            )
-            self.constraints |= {name: JointConstraint(self._joint, name) for name in free}
+        sites, self.deterministic = self._reading
+        if self._cuts_circles:
+            cut = interval(-np.pi, np.pi)
+            sites = {
+                k: own._replace(constraint=cut) if own.constraint is circular else own
+                for k, own in sites.items()
+            }
+        self._adopt(
+            sites,
+            lambda free, values: self._numpyro.constrain(self._users_program(), free, values),
+            lambda free, values: self._numpyro.unconstrain(self._users_program(), free, values),
+        )
 
     def _deterministic_values(self, position: Values) -> Values:
         return self._numpyro.deterministic_values(self._users_program(), position)
 
-    @property
-    def start(self) -> Values:
-        """The position whose free values are all 0."""
-        return self.complete_init(None)
-
-    def complete_init(self, init: Any) -> Any:
-        """Any form of ``init``, with the sites that it leaves out filled in."""
-        if isinstance(init, PerChain):
-            given = self._given(init.positions)
-            chains = next((value.shape[:1] for value in given.values()), ())
-            discrete = self._possible({}, given) if chains != (0,) else {}
-            spread = {name: np.broadcast_to(a, chains + a.shape) for name, a in discrete.items()}
-            return PerChain(self._filled(spread | given, chains))
-        if draws_starts(init):
-            discrete = self._possible({}, {})
-            return lambda key: self._filled(discrete | self._given(init(key)), ())
-        given = self._given({} if init is None else init)
-        return self._filled(self._possible(given, given) | given, ())
-
-    def _possible(self, given: Values, fixed: Values) -> Values:
-        """Starts for the discrete sites not in ``fixed``, beside the values ``given``.
-
-        From the lowest values, all of a site's elements at once and then single elements are
-        changed, for as long as that leaves fewer terms of the density impossible.
-        """
-        listed = {k: values for k, values in self.discrete.items() if values and k not in fixed}
-        if not listed:
-            return {}
-        position = self._filled(given, ())
-        count = trace(partial(self._numpyro.impossible_terms, self._users_program()), self.shapes)
-
-        def impossible(position: Values) -> int:
-            return int(count.batched(jax.tree.map(lambda a: a[None], position))[0])
-
-        sites = ((name, ...) for name in listed)
-        elements = ((name, at) for name in listed for at in np.ndindex(self.shapes[name].shape))
-        places: Iterable[tuple[str, Any]] = itertools.chain(sites, elements)
-        changes = ((name, at, value) for name, at in places for value in listed[name])
-        fewest = impossible(position)
-        for name, at, value in itertools.islice(changes, _MOST_TRIALS):
-            if not fewest:
-                break
-            trial = position | {name: np.array(position[name])}
-            trial[name][at] = value
-            if (left := impossible(trial)) < fewest:
-                position, fewest = trial, left
-        return {name: position[name] for name in listed}
-
-    def given_deterministic(self, function: Any) -> Any:
-        """A user's function of the position, given the deterministic sites too."""
-        if not self.deterministic or not callable(function):
-            return function
-        return lambda position: function(position | self._deterministic_values(position))
-
-    def with_deterministic(self, derived: Any) -> Any:
-        """A ``derived`` function that returns the deterministic sites too."""
-        if not self.deterministic or not (derived is None or callable(derived)):
-            return derived
-
-        def both(position: Values) -> PyTree:
-            sites = self._deterministic_values(position)
-            own = {} if derived is None else derived(position | sites)
-            if not isinstance(own, dict):
-                return own
-            if shared := sorted(sites.keys() & own.keys()):
-                raise ValueError(
-                    f"derived returns {shared}, named as the model's sites. Rename it."
-                )
-            return sites | own
-
-        return both
-
-    def _given(self, init: PyTree) -> Values:
-        if not isinstance(init, dict):
-            raise TypeError(
-                f"init for a NumPyro model is a dict of some of its sites, {list(self._sites)}; "
-                f"got {init!r}."
-            )
-        for name in init.keys() - {*self._sites, *self.deterministic}:
-            raise ValueError(
-                f"init names {name!r}, which is no unobserved site. {suggest(name, self._sites)}"
-            )
-        return as_arrays({name: init[name] for name in self._sites if name in init}, "init")
-
-    def _filled(self, given: Values, leading: Shape) -> Values:
-        given = {name: self._shaped(name, value, leading) for name, value in given.items()}
-        if given.keys() == self._sites.keys():
-            return given
-        joint_names = self._joint.free_shapes if self._joint else {}
-        partly_free = {name: self._centre(name, leading) for name in self._sites}
-        partly_free |= {name: value for name, value in given.items() if name not in joint_names}
-        if self._joint is None:
-            return partly_free
-        # In the model's order, since a given value can move the supports of those after it.
-        for name in filter(given.__contains__, joint_names):
-            position = self._joint.constrain(partly_free) | {name: given[name]}
-            free = self._joint.unconstrain(position)[name]
-            partly_free[name] = namespace(free).nan_to_num(free, posinf=0, neginf=0)
-        return self._joint.constrain(partly_free) | given
-
-    def _centre(self, name: str, leading: Shape) -> Array:
-        site, constraint = self._sites[name], self.constraints.get(name)
-        if constraint is None:
-            return np.full(leading + site.shape, site.lowest, site.dtype)
-        free = np.zeros(leading + constraint.free_shape(site.shape), site.dtype)
-        return np.asarray(constraint.constrain(free), site.dtype)
-
-    def _shaped(self, name: str, value: Array, leading: Shape) -> Array:
-        site, xp = self._sites[name], namespace(value)
-        if value.shape not in (leading, leading + site.shape):
-            raise ValueError(
-                f"init gives {name} the shape {value.shape}; expected {leading + site.shape}."
-            )
-        if name in self.discrete and is_float(value.dtype):
-            raise ValueError(f"{name} is a discrete site, so init must give it integers.")
-        value = value.reshape(value.shape + (1,) * (len(leading + site.shape) - value.ndim))
-        return xp.broadcast_to(value, leading + site.shape).astype(site.dtype)
+    def _impossible_terms(self, position: Values) -> Array:
+        return self._numpyro.impossible_terms(self._users_program(), position)
 
 
 class _Arguments:

@@ -1,4 +1,4 @@
-"""Run a NumPyro model and read its sites. This is the only module that imports NumPyro."""
+"""Run a NumPyro model and read its sites."""
 
 import copy
 from collections.abc import Callable, Collection
@@ -14,32 +14,16 @@ from numpyro.distributions import MaskedDistribution, Normal, Unit, biject_to, c
 from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
-from jmcmc.model.arrays import Array, default_float, is_float, is_traced
-from jmcmc.model.constraints import Constraint, Interval, Shape, interval, ordered, simplex
+from jmcmc.model.adapters.site_model import MOST_LISTED, Latent
+from jmcmc.model.arrays import Array, default_float, is_traced
+from jmcmc.model.constraints import Interval, Shape, interval, ordered, simplex
+from jmcmc.model.directions import circular, unit_vector
 from jmcmc.model.joint_transform import Values
 from jmcmc.tracing import traced
 
 # A model with its arguments already given.
 Program = Callable[[], Any]
 Site = dict[str, Any]
-
-_MOST_LISTED = 1000
-
-
-class Latent(NamedTuple):
-    """An unobserved site. ``free_shape`` is None unless NumPyro's own transform must map it."""
-
-    shape: Shape
-    dtype: np.dtype
-    constraint: Constraint | None = None
-    free_shape: Shape | None = None
-    # For a discrete site: a value in its support, and all of them if they can be listed.
-    lowest: int = 0
-    values: range | None = None
-
-    @property
-    def is_discrete(self) -> bool:
-        return not is_float(self.dtype)
 
 
 class Sites(NamedTuple):
@@ -72,11 +56,11 @@ def read_sites(program: Program) -> Sites:
     unlisted = [name for name, site in sites.latent.items() if site.is_discrete and not site.values]
     if not unlisted:
         return sites
-    computed = _read(_computing_constants(program)).latent
+    computed = _read(computing_constants(program)).latent
     return sites._replace(latent=sites.latent | {name: computed[name] for name in unlisted})
 
 
-def _computing_constants(program: Program) -> Program:
+def computing_constants(program: Program) -> Program:
     """What does not depend on the position is then an array, where it would have been traced."""
     return jax.ensure_compile_time_eval()(lambda: program())
 
@@ -87,7 +71,7 @@ def _read(program: Program) -> Sites:
     def look(one: Array) -> None:
         # The values are traced, so that whatever depends on them is traced too.
         watched, seen = _watched(program, lambda site: jnp.full(site.shape, one, site.dtype))
-        found.append(_sites_of(_trace(watched), seen))
+        found.append(_sites_of(sites_in(watched), seen))
 
     traced.trace(look, np.int32(1))
     return found[0]
@@ -129,7 +113,7 @@ def _sites_of(trace: dict[str, Site], seen: dict[str, list[Latent]]) -> Sites:
 def _is_bounded(site: Latent) -> bool:
     constraint = site.constraint
     is_interval = isinstance(constraint, Interval) and np.isfinite(constraint.high - constraint.low)
-    return site.is_discrete or is_interval or constraint is simplex
+    return site.is_discrete or is_interval or constraint in (simplex, circular, unit_vector)
 
 
 def _describe(site: Site) -> Latent:
@@ -145,13 +129,17 @@ def _describe(site: Site) -> Latent:
         low, high = (None if is_traced(bound) else bound for bound in (low, high))
         lowest = 0 if low is None else int(np.max(low))
         values = None if low is None or high is None else range(np.min(low), np.max(high) + 1)
-        listed = values if values and len(values) <= _MOST_LISTED else None
+        listed = values if values and len(values) <= MOST_LISTED else None
         integer = np.dtype(jax.dtypes.canonicalize_dtype(int))
         return Latent(shape, integer, lowest=lowest, values=listed)
     real = partial(Latent, shape, default_float())
     # jmcmc's own constraints are quicker to compile, and work inside Gibbs blocks.
     if isinstance(base, type(constraints.real)):
         return real()
+    if base is constraints.circular:
+        return real(circular)
+    if isinstance(base, type(constraints.sphere)) and shape[-1:] != (1,):
+        return real(unit_vector)
     if isinstance(base, type(constraints.simplex)) and shape[-1:] != (1,):
         return real(simplex)
     if isinstance(base, type(constraints.ordered_vector)):
@@ -190,12 +178,12 @@ def _settle(site: Site, seen: list[Latent]) -> Latent:
     return first._replace(shape=shape)
 
 
-def _trace(program: Program) -> dict[str, Site]:
+def sites_in(program: Program) -> dict[str, Site]:
     return dict(handlers.trace(_Unseeded(program)).get_trace())
 
 
-def _trace_at(program: Program, position: Values) -> dict[str, Site]:
-    return _trace(handlers.substitute(program, data=position))
+def trace_at(program: Program, position: Values) -> dict[str, Site]:
+    return sites_in(handlers.substitute(program, data=position))
 
 
 def log_joint(program: Program, position: Values, expected: Sites | None = None) -> Array:
@@ -218,7 +206,7 @@ def _continuous(sites: Sites) -> object:
 def impossible_terms(program: Program, position: Values) -> Array:
     """How many of the log density's terms are not finite."""
     count = jnp.int32(0)
-    for site in _trace_at(program, position).values():
+    for site in trace_at(program, position).values():
         if site["type"] == "sample":
             count += jnp.sum(~jnp.isfinite(site["fn"].log_prob(site["value"])))
             if site["name"] in position:
@@ -227,7 +215,7 @@ def impossible_terms(program: Program, position: Values) -> Array:
 
 
 def deterministic_values(program: Program, position: Values) -> Values:
-    trace = _trace_at(program, position)
+    trace = trace_at(program, position)
     return {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
 
 
@@ -236,7 +224,7 @@ def pointwise(program: Program, position: Values) -> Values:
     observed = _observed(program, position)
     values = {name: site["fn"].log_prob(site["value"]) for name, site in observed.items()}
     if any(_masked(site["fn"]) for site in observed.values()):
-        for name, site in _observed(_computing_constants(program), position).items():
+        for name, site in _observed(computing_constants(program), position).items():
             counted = _counted(site["fn"], values[name].shape)
             values[name] = values[name] if counted.all() else values[name][counted]
         values = {name: terms for name, terms in values.items() if terms.size}
@@ -251,8 +239,8 @@ def pointwise(program: Program, position: Values) -> Values:
 def _observed(program: Program, position: Values) -> dict[str, Site]:
     return {
         name: site
-        for name, site in _trace_at(program, position).items()
-        if site["type"] == "sample" and site["is_observed"] and not _is_factor(site)
+        for name, site in trace_at(program, position).items()
+        if site["type"] == "sample" and site["is_observed"] and not is_factor(site)
     }
 
 
@@ -278,7 +266,7 @@ def _counted(distribution: Any, shape: Shape) -> np.ndarray:
     return counted
 
 
-def _is_factor(site: Site) -> bool:
+def is_factor(site: Site) -> bool:
     return isinstance(getattr(site["fn"], "base_dist", site["fn"]), Unit) or bool(
         site["infer"].get("is_auxiliary")
     )
@@ -296,7 +284,7 @@ def constrain(program: Program, names: Collection[str], values: Values) -> tuple
         value = values.get(site["name"])
         return biject_to(site["fn"].support)(value) if site["name"] in names else value
 
-    trace = _trace(handlers.substitute(program, substitute_fn=value_of))
+    trace = sites_in(handlers.substitute(program, substitute_fn=value_of))
     constrained = {name: trace[name]["value"] for name in names}
     terms = [
         biject_to(trace[name]["fn"].support).log_abs_det_jacobian(values[name], value).sum()
@@ -307,7 +295,7 @@ def constrain(program: Program, names: Collection[str], values: Values) -> tuple
 
 def unconstrain(program: Program, names: Collection[str], values: Values) -> tuple[Values, Values]:
     """The free values of the sites with these names, and whether each lies in its support."""
-    trace = _trace_at(program, values)
+    trace = trace_at(program, values)
     free: Values = {}
     inside: Values = {}
     for name in names:

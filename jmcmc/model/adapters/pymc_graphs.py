@@ -1,0 +1,129 @@
+"""PyTensor graphs as JAX functions whose data are arguments, so that new data compile nothing."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable, get_mode
+from pytensor.graph import Constant, FunctionGraph, graph_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from jmcmc.model.arrays import Array
+
+# Importing this sets JAX's precision for the whole process.
+_before = jax.config.read("jax_enable_x64")
+from pytensor.link.jax.dispatch import jax_funcify  # noqa: E402
+
+jax.config.update("jax_enable_x64", _before)
+
+Shared = Mapping[Any, np.ndarray]
+
+# A short vector of integers is likely to be a shape or a list of axes, which JAX needs as it is.
+_MOST_STRUCTURAL = 8
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """No C compiler is started to fold a constant. JAX cannot raise, and PyTensor warns of it."""
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipping")
+        yield
+
+
+def shared_inputs(outputs: Sequence[Any]) -> list[Any]:
+    """The model's ``Data`` and the lengths of its dimensions."""
+    inputs = (own for own in graph_inputs(outputs) if isinstance(own, SharedVariable))
+    return [own for own in inputs if not isinstance(own.type, RandomType)]
+
+
+def structure_of(shared: Shared) -> tuple[Any, ...]:
+    """What a ``JaxGraph`` is specific to."""
+    return tuple(v.item() if _is_size(v) else (v.shape, v.dtype) for v in shared.values())
+
+
+class JaxGraph:
+    """For shared variables with the structure of these. A parameter's failed check gives -inf."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], shared: Shared) -> None:
+        self._shared: list[Any] = []
+        self._arrays: list[np.ndarray] = []
+        replacements, variables, constants, generators = {}, [], [], []
+        for old in list[Any](graph_inputs(outputs)):
+            if isinstance(old.type, RandomType):
+                generators.append(new := old.type())
+            elif old in shared and _is_size(shared[old]):
+                new = pt.constant(shared[old])
+            elif old in shared:
+                self._shared.append(old)
+                variables.append(new := pt.tensor(dtype=old.dtype, shape=shared[old].shape))
+            elif _is_data(old):
+                self._arrays.append(old.data)
+                constants.append(new := old.type())
+            else:
+                continue
+            replacements[old] = new
+        self._generators = len(generators)
+        with quietly():
+            outputs = graph_replace(list(outputs), replacements) if replacements else outputs
+            graph = FunctionGraph([*inputs, *variables, *constants, *generators], outputs)
+            get_mode("JAX").including("local_check_parameter_to_ninf_switch").optimizer.rewrite(
+                graph
+            )
+            # Only now, since rewrites need to see such numbers as the 2 of a square.
+            numbers: list[Any] = [own for own in graph_inputs(graph.outputs) if _is_number(own)]
+            stand_ins = [own.type() for own in numbers]
+            for number, stand_in in zip(numbers, stand_ins, strict=True):
+                graph.add_input(stand_in)
+                graph.replace(number, stand_in)
+            self._function: Callable[..., Any] = jax_funcify(graph)
+        self._types = [own.type for own in numbers]
+        self._numbers = np.array([own.data.item() for own in numbers] + [0.0])
+
+    def __call__(self, shared: Shared, *inputs: Array, key: jax.Array | None = None) -> list[Array]:
+        # Through an array, since JAX takes a lone number for a part of the program.
+        arrays = [
+            jnp.reshape(np.atleast_1d(shared[own]), shared[own].shape) for own in self._shared
+        ]
+        packed = jnp.asarray(self._numbers)
+        numbers = [
+            packed[n].astype(own.dtype).reshape(own.shape) for n, own in enumerate(self._types)
+        ]
+        keys = () if key is None else jax.random.split(key, self._generators)
+        generators = [{"jax_state": own} for own in keys]
+        return list(
+            self._function(*inputs, *arrays, *map(jnp.asarray, self._arrays), *generators, *numbers)
+        )
+
+
+def _is_size(value: np.ndarray) -> bool:
+    return not value.ndim and value.dtype.kind in "iub"
+
+
+def _is_data(variable: Any) -> bool:
+    if not (isinstance(variable, Constant) and isinstance(variable.type, pt.TensorType)):
+        return False
+    data = variable.data
+    return bool(data.size > {"f": 1, "i": _MOST_STRUCTURAL}.get(data.dtype.kind, np.inf))
+
+
+def _is_number(variable: Any) -> bool:
+    is_tensor = isinstance(variable, Constant) and isinstance(variable.type, pt.TensorType)
+    return is_tensor and variable.data.size == 1 and variable.data.dtype.kind == "f"
+
+
+def value_of(variable: Any, shared: Shared) -> np.ndarray:
+    """Of a graph of constants and shared variables."""
+    if variable in shared:
+        return np.array(shared[variable])
+    if isinstance(variable, Constant):
+        return np.array(variable.data)
+    constants = {own: pt.constant(shared[own]) for own in shared_inputs([variable])}
+    with quietly():
+        return np.array((graph_replace(variable, constants) if constants else variable).eval())
