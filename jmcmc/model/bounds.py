@@ -14,7 +14,7 @@ from jmcmc.model.arrays import Array
 from jmcmc.model.constraints import DependentInterval
 from jmcmc.model.joint_transform import JointTransform, Shapes, Values
 from jmcmc.tracing.errors import explained
-from jmcmc.tracing.traced import trace_with
+from jmcmc.tracing.traced import as_constant, trace_with
 
 
 class Bounds:
@@ -113,7 +113,7 @@ def given_data(constraints: Any, data: Callable[[], Any]) -> Any:
                 "A bound must be a function of the position, or of the position and the data if "
                 f"there is any; got {bound!r}."
             )
-        return lambda position: bound(position, own)
+        return lambda position: bound(position, jax.tree.map(as_constant, own))
 
     def with_data(rule: Any) -> Any:
         if not isinstance(rule, DependentInterval):

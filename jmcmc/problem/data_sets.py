@@ -27,9 +27,9 @@ def problems_for(
         first = first or (number, problem)
         if problem.key != first[1].key:
             raise ValueError(
-                f"The model is another program on data[{number}] than on data[{first[0]}]: a shape, "
-                "or a plain number or size that it reads, differs. Give numbers as arrays of "
-                "at least one axis, or call sample on each."
+                f"The model is another program on data[{number}] than on data[{first[0]}]: a "
+                "shape, or a plain number or size that it reads, differs. Give numbers as arrays "
+                "of at least one axis, or call sample on each."
             )
         found.append(problem)
     return found

@@ -116,6 +116,12 @@ def trace_with(function: Callable[..., Any], given: Any, *arguments: Any) -> Tra
     return Traced(Graph(jaxpr, result, reads, key), constants)
 
 
+def as_constant(value: Any) -> Any:
+    """For use in a trace, which would write a lone number into the program and so into its key."""
+    is_lone = isinstance(value, np.ndarray) and not value.ndim
+    return jnp.asarray(value[None]).reshape(()) if is_lone else value
+
+
 def _zeros(aval: Any) -> jax.Array:
     return jnp.zeros(aval.shape, aval.dtype)
 

@@ -220,6 +220,7 @@ def test_a_bound_may_read_the_data_and_bounds_that_cross_have_no_mass():
         {"a": 0.0, "b": 0.5},
         data=1.0,
         constraints=constraints,
+        kernel=jmcmc.RandomWalk(),  # HMC would warn of divergences where the bounds meet
         seed=0,
     )
     assert (run.draws["a"] <= run.draws["b"]).all() and (run.draws["b"] <= 1).all()

@@ -271,7 +271,7 @@ def test_a_numpyro_regression_at_new_points_and_a_series():
         slope = numpyro.sample("slope", dist.Normal(0, 10))
         numpyro.sample("y", dist.Normal(slope * x, 0.1), obs=y)
 
-    x = np.linspace(-1, 1, 9)
+    x = np.linspace(-1, 1, 10)
     model = jmcmc.from_numpyro(line, x, y=2 * x)
     run = jmcmc.sample(model, log_likelihood=model.log_likelihood, chains=32, seed=0)
     check_with_arviz(run.predict().to_arviz(), "y")

@@ -16,6 +16,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from jmcmc.model.arrays import Array
+from jmcmc.tracing.traced import as_constant
 
 # Importing this sets JAX's precision for the whole process.
 _before = jax.config.read("jax_enable_x64")
@@ -82,15 +83,14 @@ class JaxGraph:
             for number, stand_in in zip(numbers, stand_ins, strict=True):
                 graph.add_input(stand_in)
                 graph.replace(number, stand_in)
-            self._function: Callable[..., Any] = jax_funcify(graph)
+            # It makes arrays of the constants, which must outlive the trace that asked for it.
+            with jax.ensure_compile_time_eval():
+                self._function: Callable[..., Any] = jax_funcify(graph)
         self._types = [own.type for own in numbers]
         self._numbers = np.array([own.data.item() for own in numbers] + [0.0])
 
     def __call__(self, shared: Shared, *inputs: Array, key: jax.Array | None = None) -> list[Array]:
-        # Through an array, since JAX takes a lone number for a part of the program.
-        arrays = [
-            jnp.reshape(np.atleast_1d(shared[own]), shared[own].shape) for own in self._shared
-        ]
+        arrays = [jnp.asarray(as_constant(shared[own])) for own in self._shared]
         packed = jnp.asarray(self._numbers)
         numbers = [
             packed[n].astype(own.dtype).reshape(own.shape) for n, own in enumerate(self._types)
