@@ -36,7 +36,12 @@ def has_the_variances_of_the_formulas(names):
     np.testing.assert_allclose(names["table"].variance, expected, rtol=4.5 * np.sqrt(2 / 400))
 
 
+def passes_the_right_model_alone(names):
+    assert names["p_values"]["right"] > 1e-4 > names["p_values"]["variance for sd"]
+
+
 CLAIMS = {
+    "calibration": passes_the_right_model_alone,
     "change_point": finds_the_change_point,
     "growth_curve": matches_its_exact_column,
     "hierarchical_gibbs": matches_its_exact_column,

@@ -50,7 +50,7 @@ class Labels:
         return {
             f"Codes of {name}": pd.DataFrame(
                 {"label": labels, "rows": np.bincount(self.codes[name])}
-            ).renameaxis_name("code")
+            ).rename_axis("code")
             for name, labels in self.labels.items()
         }
 

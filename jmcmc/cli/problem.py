@@ -14,6 +14,7 @@ from jmcmc.cli.config import Section
 from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.datafiles.model_use import used_data
 from jmcmc.cli.user_code import UserCode
+from jmcmc.errors import takes
 from jmcmc.kernels.base import Kernel
 from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.starts import draws_starts
@@ -132,5 +133,8 @@ def _call_everything(
     init = problem["init"]
     position = jax.tree.map(jnp.asarray, init(key) if draws_starts(init) else init)
     functions = [problem[name] for name in ("logdensity", *RECORDED) if name in problem]
+    rules = (own for own in jax.tree.leaves(problem["constraints"]) if hasattr(own, "low"))
+    bounds = (bound for rule in rules for bound in (rule.low, rule.high) if callable(bound))
+    functions += [bound for bound in bounds if not takes(bound, 1)]
     results = [function(position, data) for function in functions]
     return results + [draw(position, key, data) for draw in conditional_draws]

@@ -145,10 +145,29 @@ def with_dear_term(position, data):
 
 
 _CHANGES["pilots"] = {"logdensity": with_dear_term, "chains": 128, "draws": 60}
+
+
+def with_funnel(position, data):
+    v = position["v"]
+    return logdensity(position, data) - v**2 / 18 - jnp.sum(position["z"] ** 2 / jnp.exp(v) + v) / 2
+
+
+_CHANGES |= {
+    "funnel": {"logdensity": with_funnel, "init": COMMON["init"] | {"v": 0.0, "z": np.zeros(4)}},
+    "tempered": {"kernel": jmcmc.Tempered(jmcmc.RandomWalk(), rungs=6)},
+    "labels": {
+        "kernel": jmcmc.Gibbs({"x": jmcmc.CrankNicolson(), "s": jmcmc.Slice()}),
+        "derived": lambda position, data: {"both": position["x"]},
+        "coords": {"side": ["left", "right"]},
+        "dims": {"both": ["side"]},
+        "observed": {"readings": READINGS},
+    },
+}
 # Between them, these hold every name of format 2.
 SECOND_CASES = [
     *("am", "componentwise", "hmc-low_rank", "nuts-diagonal", "random-scan", "given-steps"),
     *("mixture", "summary", "saved-burn-in", "custom", "pilots"),
+    *("funnel", "tempered", "labels"),
 ]
 
 
