@@ -4,21 +4,18 @@ Vectors lie along the last axis. Values that no layer claims are the same in bot
 """
 
 from dataclasses import dataclass, field
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jmcmc.adaptation.columns import Columns, added, picked, replaced
+from jmcmc.adaptation.linearising import Linearising, Stretch
 from jmcmc.adaptation.metric import product
-from jmcmc.model.arrays import Array, is_traced, namespace
-
-Columns = tuple[int, ...]
+from jmcmc.model.arrays import Array, namespace
 
 # No chain goes so far, and float32 can still multiply such a precision.
 _LARGEST_LOG = 60.0
-_MOST_SLICES = 16
 _STATIC = {"static": True}
 
 
@@ -83,7 +80,7 @@ class Layer:
         vars(self).update({k: tuple(vars(self)[k]) for k in ("children", "parents", "terms")})
 
     def conditional(self, real: Array, weights: list[Any]) -> _Conditional:
-        shift = _picked(real, self.parents) - self.parent_origin
+        shift = picked(real, self.parents) - self.parent_origin
         pulls = [
             self.pulls[index] + (0 if response is None else product(response, shift))
             for index, response in enumerate(self.responses)
@@ -115,7 +112,8 @@ class NonCentring:
     Scale j has rho = exp(-powers[j] (its log scale - levels[j])). ``summary`` says it in words.
 
     An ordered vector of log scales is ``anchored`` at its last entry, and not its first: that one
-    has the neck, and all gaps would have to follow it down.
+    has the neck, and all gaps would have to follow it down. Bounded values that are ``linearised``
+    enter the layers in that form.
     """
 
     scales: tuple[Scale, ...] = field(default=(), metadata=_STATIC)
@@ -125,18 +123,20 @@ class NonCentring:
     levels: Any = None
     layers: tuple[Layer, ...] = ()
     anchored: tuple[Scale, ...] = field(default=(), metadata=_STATIC)
+    linearised: tuple[Linearising, ...] = ()
 
     def __post_init__(self) -> None:
         # A checkpoint gives lists and tables.
-        for name, kind in (("scales", Scale), ("layers", Layer), ("anchored", Scale)):
+        kinds = {"scales": Scale, "layers": Layer, "anchored": Scale, "linearised": Linearising}
+        for name, kind in kinds.items():
             own = vars(self)[name]
             vars(self)[name] = tuple(kind(**one) if isinstance(one, dict) else one for one in own)
 
     def __bool__(self) -> bool:
-        return bool(self.layers)
+        return bool(self.layers or self.linearised)
 
     def __repr__(self) -> str:
-        return f"<non-centring of {self.summary or 'nothing'}>"
+        return f"<coordinates: {self.summary or 'unchanged'}>"
 
     @property
     def log_determinant(self) -> float:
@@ -145,26 +145,35 @@ class NonCentring:
         return float(sum(np.linalg.slogdet(np.asarray(own, np.float64))[1] for own in bases))
 
     def at_free(self, free: Array) -> "Mapped":
-        weights, white, laws = self._weights(free), free, []
+        linear, stretches = free, []
+        for part in self.linearised:
+            linear = replaced(linear, part.columns, own := part.linear(picked(free, part.columns)))
+            stretches.append(part.free(own)[1])
+        weights, white, laws = self._weights(free), linear, []
         for layer in self.layers:
-            laws.append(law := layer.conditional(free, weights))
-            own = _times(layer.inverse, _picked(free, layer.children) - layer.origin)
-            white = _replaced(white, layer.children, (own - law.mean) * law.precision**0.5)
+            laws.append(law := layer.conditional(linear, weights))
+            own = _times(layer.inverse, picked(linear, layer.children) - layer.origin)
+            white = replaced(white, layer.children, (own - law.mean) * law.precision**0.5)
         for last in self.anchored:
-            white = _replaced(white, (last.first,), last.value_and_gradient(free)[0])
-        return Mapped(self, free, white, weights, laws)
+            white = replaced(white, (last.first,), last.value_and_gradient(free)[0])
+        return Mapped(self, free, white, weights, laws, stretches)
 
     def at_white(self, white: Array) -> "Mapped":
         free, laws = white, []
         for last in self.anchored:
             gaps = last.value_and_gradient(white)[1][..., 1:]
-            free = _added(free, (last.first,), -gaps.sum(-1, keepdims=True))
+            free = added(free, (last.first,), -gaps.sum(-1, keepdims=True))
         weights = self._weights(free)
         for layer in self.layers:
             laws.append(law := layer.conditional(free, weights))
-            own = law.mean + _picked(white, layer.children) * law.precision**-0.5
-            free = _replaced(free, layer.children, layer.origin + _times(layer.basis, own))
-        return Mapped(self, free, white, weights, laws)
+            own = law.mean + picked(white, layer.children) * law.precision**-0.5
+            free = replaced(free, layer.children, layer.origin + _times(layer.basis, own))
+        stretches = []
+        for part in self.linearised:
+            own, stretch = part.free(picked(free, part.columns))
+            free = replaced(free, part.columns, own)
+            stretches.append(stretch)
+        return Mapped(self, free, white, weights, laws, stretches)
 
     def _weights(self, real: Array) -> list[Any]:
         xp, weights = namespace(real), list[Any]([1])
@@ -185,17 +194,22 @@ class Mapped(NamedTuple):
     white: Array
     weights: list[Any]
     laws: list[_Conditional]
+    stretches: list[Stretch]
 
     @property
     def log_jacobian(self) -> Any:
         xp = namespace(self.free)
-        return sum(-0.5 * xp.log(law.precision).sum(-1) for law in self.laws)
+        of_layers = sum(-0.5 * xp.log(law.precision).sum(-1) for law in self.laws)
+        return of_layers + sum(stretch.log.sum(-1) for stretch in self.stretches)
 
     def white_gradient(self, gradient: Array) -> Array:
         """From the gradient of the free density."""
+        for part, (log, slope) in zip(self.transform.linearised, self.stretches, strict=True):
+            own = picked(gradient, part.columns) * namespace(log).exp(log) + slope
+            gradient = replaced(gradient, part.columns, own)
         for layer, law in reversed(list(zip(self.transform.layers, self.laws, strict=True))):
-            slope = _times(layer.basis, _picked(gradient, layer.children), transposed=True)
-            gradient = _replaced(gradient, layer.children, slope * law.precision**-0.5)
+            slope = _times(layer.basis, picked(gradient, layer.children), transposed=True)
+            gradient = replaced(gradient, layer.children, slope * law.precision**-0.5)
             gradient = self._passed_on(gradient, layer, law, slope, sign=1)
         return self._sheared(gradient, sign=-1)
 
@@ -203,17 +217,20 @@ class Mapped(NamedTuple):
         """The inverse of ``white_gradient``."""
         gradient = self._sheared(gradient, sign=1)
         for layer, law in zip(self.transform.layers, self.laws, strict=True):
-            slope = _picked(gradient, layer.children) * law.precision**0.5
+            slope = picked(gradient, layer.children) * law.precision**0.5
             own = _times(layer.inverse, slope, transposed=True)
-            gradient = _replaced(gradient, layer.children, own)
+            gradient = replaced(gradient, layer.children, own)
             gradient = self._passed_on(gradient, layer, law, slope, sign=-1)
+        for part, (log, slope) in zip(self.transform.linearised, self.stretches, strict=True):
+            own = (picked(gradient, part.columns) - slope) * namespace(log).exp(-log)
+            gradient = replaced(gradient, part.columns, own)
         return gradient
 
     def _sheared(self, gradient: Array, sign: int) -> Array:
         for last in self.transform.anchored:
             gaps = last.value_and_gradient(self.free)[1][..., 1:]
-            along = sign * _picked(gradient, (last.first,))
-            gradient = _added(gradient, last.columns[1:], along * gaps)
+            along = sign * picked(gradient, (last.first,))
+            gradient = added(gradient, last.columns[1:], along * gaps)
         return gradient
 
     def _passed_on(
@@ -221,41 +238,17 @@ class Mapped(NamedTuple):
     ) -> Array:
         """Add, or take away, what the children's slope gives their parents and scales."""
         if layer.parents:
-            added = layer.onto_parents(law, self.weights, slope)
-            gradient = _added(gradient, layer.parents, sign * added)
-        white = _picked(self.white, layer.children)
+            extra = layer.onto_parents(law, self.weights, slope)
+            gradient = added(gradient, layer.parents, sign * extra)
+        white = picked(self.white, layer.children)
         for index, term in enumerate(layer.terms):
             if term:
                 scale, power = self.transform.scales[term - 1], self.transform.powers[term - 1]
                 along = -power * self.weights[term] * layer.onto_weight(index, law, white, slope)
-                added = along * scale.value_and_gradient(self.free)[1]
-                gradient = _added(gradient, scale.columns, sign * added)
+                extra = along * scale.value_and_gradient(self.free)[1]
+                gradient = added(gradient, scale.columns, sign * extra)
         return gradient
 
 
 def _times(matrix: Array | None, vector: Array, *, transposed: bool = False) -> Array:
     return vector if matrix is None else product(matrix.T if transposed else matrix, vector)
-
-
-def _picked(vector: Array, columns: Columns) -> Array:
-    """In a compiled program a few slices fuse with their neighbours, and a gather does not."""
-    if not is_traced(vector):
-        return vector[..., list(columns)]
-    runs = [list(run) for _, run in groupby(enumerate(columns), lambda pair: pair[1] - pair[0])]
-    if not 0 < len(runs) <= _MOST_SLICES:
-        return vector[..., np.array(columns, np.int32)]
-    return jnp.concatenate([vector[..., run[0][1] : run[-1][1] + 1] for run in runs], -1)
-
-
-def _replaced(vector: Array, columns: Columns, values: Array) -> Array:
-    if not is_traced((vector, values)):
-        vector = np.array(vector)
-        vector[..., list(columns)] = values
-        return vector
-    sources = np.arange(vector.shape[-1])
-    sources[list(columns)] = vector.shape[-1] + np.arange(len(columns))
-    return _picked(jnp.concatenate([vector, values], -1), tuple(sources.tolist()))
-
-
-def _added(vector: Array, columns: Columns, values: Array) -> Array:
-    return _replaced(vector, columns, _picked(vector, columns) + values)

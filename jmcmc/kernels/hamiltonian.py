@@ -141,7 +141,7 @@ class Hamiltonian(Kernel):
     def notes(self, layout: Layout, tuning: StepTuning, stats: dict[str, Array]) -> dict[str, str]:
         if not tuning.noncentring:
             return {}
-        return {"reparameterised": f"Non-centred {tuning.noncentring.summary}."}
+        return {"reparameterised": tuning.noncentring.summary}
 
 
 def target_of(target: Target, tuning: StepTuning) -> Target:

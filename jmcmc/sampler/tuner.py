@@ -40,6 +40,8 @@ class TunerState:
     # The best median and top log density so far, and the windows since each last rose.
     peaks: np.ndarray = field(default_factory=lambda: np.full(2, -np.inf))
     level_windows: np.ndarray = field(default_factory=lambda: np.zeros(2, int))
+    # When the coordinates last changed, and so all had to be learned again.
+    remapped: int = 0
 
 
 class Tuner:
@@ -101,7 +103,8 @@ class Tuner:
             for _, part, learner, _ in self._active()
         )
         # Long tuning takes long windows, so that the host's share of the work stays small.
-        steps = max(min(steps, state.most // 16), done // 16, min(steps, 5))
+        lasted = min(done, state.elapsed - state.remapped)
+        steps = max(min(steps, state.most // 16), lasted // 16, min(steps, 5))
         left = state.most - done
         snapshots = math.ceil(max(5, 1024 // self._chains) / min(chances))
         return WindowSize(steps if left >= 1.5 * steps else left, snapshots)
@@ -152,7 +155,7 @@ class Tuner:
                 )
                 self.memories[index] = learner.update(memory, seen)
                 if learner.has_new_coordinates(memory, self.memories[index]):
-                    moved = self.as_moved(window)
+                    moved, state.remapped = self.as_moved(window), state.elapsed
                     state.peaks, state.best_levels = np.full(2, -np.inf), state.best_levels - np.inf
         window = moved
         self._watch_levels(window)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jmcmc
 from benchmarks import hierarchies
 from jmcmc.adaptation.funnels.fitting import Search
+from jmcmc.adaptation.linearising import Linearising
 from jmcmc.adaptation.noncentring import Layer, NonCentring, Scale
 from jmcmc.checkpoint import codec
 from jmcmc.model.layout import Layout, Point
@@ -45,6 +46,10 @@ def arbitrary(seed):
             layer(columns[3:], columns[:3], (0, 2, 3), False),
         ),
         () if is_positive else (Scale(2, 0),),
+        (
+            Linearising(columns[:2], False, rng.uniform(0.1, 1, 2)),
+            Linearising(columns[2:5], True, rng.uniform(0.1, 1, 3)),
+        ),
     )
 
 
@@ -103,7 +108,7 @@ def test_normal_groups_become_standard_normal_far_down_the_neck(power, role, x64
     found, evaluate = searched(
         model.logdensity, draws | {"tau": draws["tau"] ** power}, model.constraints
     )
-    assert found.summary.endswith(f"theta by tau ({role})")
+    assert found.summary.endswith(f"theta by tau ({role}).")
     white = np.random.default_rng(1).normal(size=(20, 10))
     white[:, 1] = power * np.linspace(-9, 3, 20)
     mapped, children = found.at_white(white), list(found.layers[0].children)

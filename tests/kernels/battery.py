@@ -69,6 +69,7 @@ KERNELS = {
         SMOOTH,
         ShorteningHMC(0.8, metric=DENSE, reparameterise=models.NONCENTRING),
     ),
+    "linearised HMC": (SMOOTH, ShorteningHMC(0.8, metric=DENSE, reparameterise=models.LINEARISED)),
     "non-centred NUTS": (
         SMOOTH,
         ShorteningNUTS(0.8, 3, metric=DENSE, reparameterise=models.NONCENTRING),

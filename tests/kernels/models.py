@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmcmc
+from jmcmc.adaptation.linearising import Linearising
 from jmcmc.adaptation.noncentring import Layer, NonCentring, Scale
 
 # Every model ends at x[0] = WALL. Its data is the log density beyond: -inf, NaN or +inf.
@@ -190,3 +191,4 @@ NONCENTRING = NonCentring(
         ),
     ),
 )
+LINEARISED = NonCentring(size=3, linearised=(Linearising((0,), False, np.array([0.4])),))

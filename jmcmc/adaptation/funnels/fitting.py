@@ -1,6 +1,6 @@
 """Fit a non-centring to burn-in, and keep it only if it helps there."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress, groupby
@@ -32,10 +32,19 @@ class Search:
     """One search, among rows of free values and their gradients."""
 
     def __init__(
-        self, layout: Layout, real: np.ndarray, gradient: np.ndarray, *, has_arrived: bool
+        self,
+        layout: Layout,
+        real: np.ndarray,
+        gradient: np.ndarray,
+        *,
+        has_arrived: bool,
+        cleared: Collection[int] = (),
     ) -> None:
-        """``has_arrived`` says whether the chains have reached the bulk."""
-        self._layout, self._has_arrived = layout, has_arrived
+        """``has_arrived`` says whether the chains have reached the bulk, or have long failed to.
+
+        No value in the ``cleared`` columns is taken for a scale.
+        """
+        self._layout, self._has_arrived, self._cleared = layout, has_arrived, cleared
         self._real, self._gradient = scales.thinned(real), scales.thinned(gradient)
         self._candidates = Candidates.of(layout)
         self._values = self._candidates.values(self._real)
@@ -51,7 +60,8 @@ class Search:
         After so many ``failures`` to find one, scales must be slower to be measured again.
         """
         known = [scale.column for scale in current.scales]
-        suspects = list(dict.fromkeys([*known, *scales.suspects(self._values, self._gradient)]))
+        found = scales.suspects(self._values, self._gradient, self._cleared)
+        suspects = list(dict.fromkeys([*known, *found]))
         # 1 plus slowness cannot fall far below 2.
         least = np.where(np.isin(suspects, known), _GAIN_OF_REFIT, _GAIN_IF_OPEN) * 1.5**failures
         is_slow = self._log_slowness(current, suspects) > np.log(2 * least)
@@ -133,14 +143,18 @@ def _confirmed(prober: Prober, suspects: list[int]) -> list[Power]:
     return [own for own in found if own]
 
 
-def _summary(layout: Layout, powers: list[Power], layers: list[Layer]) -> str:
+def arrays_of(layout: Layout, columns: Iterable[int]) -> str:
+    """The names of the arrays that have these free values."""
     owners = [leaf.name for leaf in layout.leaves if leaf.part == 0 for _ in range(leaf.size)]
+    return some([name for name, _ in groupby(owners[column] for column in columns)])
+
+
+def _summary(layout: Layout, powers: list[Power], layers: list[Layer]) -> str:
     parts = []
     for layer in layers:
-        names = [name for name, _ in groupby(owners[column] for column in layer.children)]
         roles = [
             f"{layout.free_names[own.column]} ({_ROLES[own.power]})"
             for own in (powers[term - 1] for term in layer.terms if term)
         ]
-        parts.append(f"{some(names)} by {some(roles)}")
-    return "; ".join(parts)
+        parts.append(f"{arrays_of(layout, layer.children)} by {some(roles)}")
+    return f"Non-centred {'; '.join(parts)}."

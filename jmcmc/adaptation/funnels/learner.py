@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jmcmc.adaptation.exploring import StepTuning
-from jmcmc.adaptation.funnels.fitting import Search
+from jmcmc.adaptation.funnels.coordinates import Rows, better_coordinates
 from jmcmc.adaptation.gradients import GradientLearner, Window
 from jmcmc.adaptation.history import stacked
 from jmcmc.adaptation.learner import MetricMemory, Stage
@@ -58,10 +58,14 @@ class NonCentringLearner(GradientLearner):
         mapped = memory.noncentring.at_white(stacked(memory.history.real))
         rows = mapped.free, mapped.free_gradient(stacked(memory.history.gradient))
         is_learning = window.stage == "learn"
-        search = Search(self.layout, *map(np.asarray, rows), has_arrived=is_learning)
-        better = search.improve(memory.noncentring, window.evaluate, memory.failed_searches)
+        better, has_measured = better_coordinates(
+            self.layout,
+            memory.noncentring,
+            Rows(*map(np.asarray, rows), window.evaluate, is_learning or turns > 1),
+            memory.failed_searches,
+        )
         if better is None:
-            failures = memory.failed_searches + (search.has_measured and is_learning)
+            failures = memory.failed_searches + (has_measured and is_learning)
             return memory._replace(failed_searches=failures)
         fresh = self.entering(self.init(), "explore", window.stage)._replace(noncentring=better)
         refitted = self._with_new_metric(fresh, _whitened(better, window._replace(stage="explore")))

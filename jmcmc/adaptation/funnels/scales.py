@@ -1,5 +1,6 @@
 """Which values look like the log scales of others, and how much a funnel slows each of them."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ def thinned(rows: np.ndarray) -> np.ndarray:
     return rows[:: -(-len(rows) // _MOST_ROWS)]
 
 
-def suspects(values: np.ndarray, gradient: np.ndarray) -> list[int]:
+def suspects(values: np.ndarray, gradient: np.ndarray, cleared: Collection[int]) -> list[int]:
     """The candidates with which the size of other values' gradients varies, the likeliest first.
 
     The two halves of the rows hold different chains, and noise cancels from their product.
@@ -107,6 +108,7 @@ def suspects(values: np.ndarray, gradient: np.ndarray) -> list[int]:
     total = squares.sum(1) / 2
     noise = np.sqrt((np.minimum(squares, 0) ** 2).sum(1) / 2)
     flags = total > np.maximum(_LEAST_EXCESS, 2 * noise)
+    flags[list(cleared)] = False
     return [int(column) for column in np.argsort(-total) if flags[column]][:MOST_SCALES]
 
 
