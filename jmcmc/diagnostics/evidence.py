@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 # With fewer, the error of the error would spoil an interval of two standard errors.
 FEWEST_UNITS = 32
@@ -28,7 +28,7 @@ def stepping_stones(log_sums: np.ndarray) -> Estimate:
     Both reach the density halfway between the rungs. That has far less variance than a whole step
     (Xie et al. 2011), and holds even where the target's support is not the reference's.
     """
-    totals = special.logsumexp(log_sums, -1, keepdims=True)
+    totals = scipy.special.logsumexp(log_sums, -1, keepdims=True)
     shares, units = np.exp(log_sums - totals), log_sums.shape[-1]
     influence = (shares[0] - shares[1]).sum(0)
     error = math.sqrt((influence**2).sum() * units / (units - 1)) if units > 1 else math.nan
@@ -48,18 +48,20 @@ def bridge(own: np.ndarray, proposed: np.ndarray, worth: float) -> Estimate:
     proposed = np.where(proposed < np.inf, proposed, -np.inf)
 
     def terms(value: float) -> tuple[np.ndarray, np.ndarray]:
-        return special.log_expit(proposed - value + shift), special.log_expit(value - own - shift)
+        return scipy.special.log_expit(proposed - value + shift), scipy.special.log_expit(
+            value - own - shift
+        )
 
     def imbalance(value: float) -> float:
-        up, down = (special.logsumexp(logs) - math.log(logs.size) for logs in terms(value))
+        up, down = (scipy.special.logsumexp(logs) - math.log(logs.size) for logs in terms(value))
         return float(up - down - shift)
 
     finite = np.r_[own.ravel(), proposed]
     finite = finite[np.isfinite(finite)]
     if not (np.isfinite(proposed).any() and np.isfinite(own).any()):
         return Estimate(math.nan, math.inf, 0.0)
-    value = optimize.brentq(imbalance, finite.min() - 50, finite.max() + 50, maxiter=500)
-    up, down = (np.exp(logs - special.logsumexp(logs)) for logs in terms(value))
+    value = scipy.optimize.brentq(imbalance, finite.min() - 50, finite.max() + 50, maxiter=500)
+    up, down = (np.exp(logs - scipy.special.logsumexp(logs)) for logs in terms(value))
     by_unit = down.sum(1)
     variance = len(up) * up.var(ddof=1) + len(by_unit) * by_unit.var(ddof=1)
     return Estimate(value, math.sqrt(variance), float(1 / max((up**2).sum(), (down**2).sum())))

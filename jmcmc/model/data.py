@@ -171,7 +171,7 @@ class Data:
         for path, table in jax.tree.leaves_with_path(self.given):
             if _is_table(table):
                 numeric = _numeric_columns(table)
-                left_out = (name for name in table.columns if name not in {*numeric, *self._text})
+                left_out = (n for n in table.columns if not (n in numeric or is_text(table[n])))
                 yield from (f"data{jax.tree_util.keystr(path)}[{name!r}]" for name in left_out)
 
     @cached_property

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from scipy import special
+import scipy
 
 from jmcmc.adaptation.mixture import Components, clusters, fit_component
 from jmcmc.adaptation.noncentring import NonCentring
@@ -108,12 +108,12 @@ class EvidenceEstimator:
         white, logdensity = np.asarray(mapped.white), logdensity + mapped.log_jacobian
         half, size = len(white) // 2, white.shape[-1]
         proposal = _fitted(white[:half])
-        score = lambda rows: special.logsumexp(proposal.log_terms(rows), -1)
+        score = lambda rows: scipy.special.logsumexp(proposal.log_terms(rows), -1)
         own = logdensity[half:] - score(white[half:])
         worth = float(np.clip(np.nan_to_num(ess(own), nan=own.size), len(own), own.size))
 
         count = int(np.clip(worth, _FEWEST_PROPOSALS, _MOST_PROPOSALS))
-        counts = rng.multinomial(count, special.softmax(proposal.log_weights))
+        counts = rng.multinomial(count, scipy.special.softmax(proposal.log_weights))
         drawn = np.concatenate(
             [proposal.coloured(k, rng.standard_normal((n, size))) for k, n in enumerate(counts)]
         )

@@ -213,18 +213,17 @@ def groups(run, write, no_checkpoint):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("axis", ["site", "mu_dim_0"])
-def test_labels_reach_the_results(groups, command, axis):
-    status, out, err = groups(GROUPS if axis == "site" else GROUPS.replace("dims.", "# "))
+@pytest.mark.parametrize("has_dims", [True, False])
+def test_labels_reach_the_results(groups, command, has_dims):
+    status, out, err = groups(GROUPS if has_dims else GROUPS.replace("dims.", "# "))
     assert status == 0, err
-    assert_mean("mu[0]", -1.5)
+    assert_mean("mu[<b>]", -1.5)
     assert "0 = '<b>', 1 = '=Zürich'" in out
     assert "<td>&lt;b&gt;</td>" in Path("out/report.html").read_text(encoding="utf-8")
     with xr.open_datatree("out/posterior.nc", engine="h5netcdf") as tree:
         assert tree["constant_data"]["site"].values.tolist() == ["<b>", "=Zürich"]
         assert tree["constant_data"]["site_code"].values.tolist() == [1, 0, 1, 0]
-        expected = ["<b>", "=Zürich"] if axis == "site" else [0, 1]
-        assert tree["posterior"]["mu"][axis].values.tolist() == expected
+        assert tree["posterior"]["mu"]["site"].values.tolist() == ["<b>", "=Zürich"]
     assert command("summary", "out/posterior.nc")[0] == 0
 
 

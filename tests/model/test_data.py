@@ -163,8 +163,11 @@ def test_the_warning_follows_the_ratio_of_spread_to_size(log_size, log_ratio, co
 
 
 def test_what_jax_cannot_hold_is_named():
-    with pytest.raises(KeyError, match=r"cannot compute with data\['site'\]"):
-        walk(lambda x, table: mean_of(x, table["site"]), data=TABLE)
+    with pytest.raises(KeyError, match=r"cannot compute with data\['wait'\]"):
+        walk(
+            lambda x, table: mean_of(x, table["wait"]),
+            data=TABLE.assign(wait=pd.to_timedelta([1, 2, 3], "D")),
+        )
     with pytest.raises(TypeError, match="cannot compute with data: data must hold real numbers"):
         walk(mean_of, data=np.array(["1", "2"]))
     with pytest.raises(ValueError, match="data holds integers too large"):

@@ -247,7 +247,7 @@ OWN_BLOCK = jmcmc.Gibbs(
         (lambda: jmcmc.sample(model(), kernel=OWN_BLOCK), "support of inner is worked out"),
         (lambda: jmcmc.sample(one(dist.Poisson(3.0))), "sites k cannot be listed"),
         (lambda: jmcmc.sample(one(dist.Bernoulli(0.5)), kernel=jmcmc.HMC()), "as real numbers"),
-        (lambda: one(dist.ProjectedNormal(np.ones(3))), "reparam"),
+        (lambda: one(dist.ImproperUniform(dist.constraints.Constraint(), (), ())), "reparam"),
         (lambda: jmcmc.from_numpyro(subsampled), "Remove subsample_size"),
         (lambda: jmcmc.from_numpyro(bounded_in_scan), "inside scan"),
         (lambda: jmcmc.from_numpyro(lambda: None), "nothing to sample"),

@@ -7,6 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pytensor.compile import Mode
 from pytensor.graph import Apply, Op
 from scipy import stats
 
@@ -49,8 +50,9 @@ def test_a_hierarchy_with_labelled_groups_matches_pymcs_own_sampler(fitted):
     import arviz as az
 
     options = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    with farms(), pytensor.config.change_flags(mode="FAST_RUN"):
-        theirs = pm.sample(700, tune=400, random_seed=0, step=pm.NUTS(), **options).posterior
+    with farms():
+        step = pm.NUTS(compile_kwargs={"mode": Mode("py", "fast_run")})
+        theirs = pm.sample(700, tune=400, random_seed=0, step=step, **options).posterior
     ours, errors = fitted.summary(), az.mcse(theirs)
     assert fitted.converged and fitted.draws["mu"].dtype == np.float64
     assert not jax.config.jax_enable_x64

@@ -191,7 +191,8 @@ def test_a_chain_in_a_region_too_stiff_for_the_step_size_moves(kernel, monkeypat
         ).finish()
         pocket = np.tile(np.float32([[3.0], [0.05]]), 16)
         sampler.batch.start(sampler.batch.states.position._replace(real=pocket))
-        sampler.want(400)
+        # About one step in 150 is short enough, so a chain misses all with a chance of e^-10.
+        sampler.want(1500)
         return (sampler.finish().batch.states.position.real != pocket).all(0).mean()
 
     assert share_moved() > 0.9

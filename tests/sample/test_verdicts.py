@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 
 import jmcmc
 from jmcmc.diagnostics.divergences import Tail, clustered_tail
+from jmcmc.sampler.checks import divergent_draws
 
 pytestmark = [pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning"), pytest.mark.slow]
 
@@ -36,8 +37,8 @@ def test_a_few_divergences_in_a_funnels_neck_overturn_the_verdict(logdensity, en
     for run in runs:
         assert run.converged is False
         assert any(f"gather at the {end} end of tau" in warning for warning in run.warnings)
-    # In these the cluster is all that speaks against the run.
-    assert any(len(run.warnings) == 1 and run.stats["diverging"].mean() < 0.002 for run in runs)
+    # So few would otherwise be let pass.
+    assert divergent_draws(3, 64_000, "an end").grave and not divergent_draws(3, 64_000).grave
 
 
 def test_failures_are_located_only_where_they_gather():

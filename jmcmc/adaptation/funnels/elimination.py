@@ -5,7 +5,7 @@ remain, and is then integrated out of those.
 """
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from jmcmc.adaptation.funnels.probing import NOISE, Curvature, Term
 from jmcmc.adaptation.noncentring import Layer
@@ -157,7 +157,7 @@ def _basis(blocks: list[np.ndarray], own: int) -> np.ndarray | None:
         return None
     values, vectors = np.linalg.eigh((total + total.T) / 2)
     floored = vectors * np.maximum(abs(values), 1e-9 * values[-1]) @ vectors.T
-    return np.asarray(linalg.eigh((blocks[own] + blocks[own].T) / 2, floored)[1])
+    return np.asarray(scipy.linalg.eigh((blocks[own] + blocks[own].T) / 2, floored)[1])
 
 
 def _block(term: Term, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -56,12 +56,12 @@ class NonCentringLearner(GradientLearner):
         if sum(map(len, memory.history.real)) < _FEWEST_ROWS:
             return memory
         mapped = memory.noncentring.at_white(stacked(memory.history.real))
-        rows = mapped.free, mapped.free_gradient(stacked(memory.history.gradient))
+        gradient = np.asarray(mapped.free_gradient(stacked(memory.history.gradient)))
         is_learning = window.stage == "learn"
         better, has_measured = better_coordinates(
             self.layout,
             memory.noncentring,
-            Rows(*map(np.asarray, rows), window.evaluate, is_learning or turns > 1),
+            Rows(np.asarray(mapped.free), gradient, window.evaluate, is_learning or turns > 1),
             memory.failed_searches,
         )
         if better is None:

@@ -7,7 +7,7 @@ exp(beta * excess), the excess being the log of the target over the reference.
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jmcmc.model.arrays import Array, namespace
 
@@ -44,7 +44,7 @@ def rejection_rates(betas: np.ndarray, excess: np.ndarray) -> np.ndarray:
 
 def distances(rates: np.ndarray) -> np.ndarray:
     """The barrier between neighbours. A rate levels off at 1, and this is linear for a normal."""
-    return np.asarray(2 / math.sqrt(math.pi) * special.erfinv(np.clip(rates, 1e-4, 0.999)))
+    return np.asarray(2 / math.sqrt(math.pi) * scipy.special.erfinv(np.clip(rates, 1e-4, 0.999)))
 
 
 def respaced(betas: np.ndarray, lengths: np.ndarray, count: int, hottest: np.ndarray) -> np.ndarray:

@@ -51,6 +51,7 @@ from_numpyro.__signature__ = inspect.signature(lambda model, *args, **kwargs: No
 
 class NumPyroModel(SiteModel):
     library = "NumPyro"
+    _seen_labels: Any = None
 
     def __init__(
         self,
@@ -74,14 +75,17 @@ class NumPyroModel(SiteModel):
         return NumPyroModel, (self._function, *self._arguments.copied)
 
     def logdensity(self, position: Values) -> Array:
-        return self._numpyro.log_joint(self._users_program(), position)
+        return self._numpyro.log_joint(self._users_program(), position)[0]
 
     def log_likelihood(self, position: Values) -> Values:
         return self._numpyro.pointwise(self._users_program(), position)
 
     def checked_density(self, position: Values) -> Array:
         """``logdensity``, but it raises if the sites are no longer as they were read."""
-        return self._numpyro.log_joint(self._users_program(), position, self._reading)
+        total, trace = self._numpyro.log_joint(self._users_program(), position, self._reading)
+        # That spares a run another trace, for its labels.
+        self._seen_labels = self._predicting.labels_in(trace)
+        return total
 
     def current(self) -> "NumPyroModel":
         """This model with its sites read again, if the precision or what it reads has changed."""
@@ -107,7 +111,7 @@ class NumPyroModel(SiteModel):
 
     def _frozen(self) -> "NumPyroModel":
         other = object.__new__(NumPyroModel)
-        vars(other).update(vars(self), _arguments=copy.copy(self._arguments))
+        vars(other).update(vars(self), _arguments=copy.copy(self._arguments), _seen_labels=None)
         return other
 
     def with_data(self, data: Any) -> "NumPyroModel":
@@ -120,7 +124,9 @@ class NumPyroModel(SiteModel):
         return NumPyroModel(self._function, args, kwargs, cuts_circles=True)
 
     def labels(self) -> Labels:
-        return self._predicting.labels(self._users_program(), self.shapes)
+        if self._seen_labels and self._seen_labels.is_complete:
+            return self._seen_labels.labels
+        return self._predicting.traced_labels(self._users_program(), self.shapes)
 
     def predictive(self, data: Any) -> Callable[[Values, jax.Array], Values]:
         if isinstance(data, NumPyroModel):

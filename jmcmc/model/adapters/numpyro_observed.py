@@ -1,6 +1,7 @@
 """A NumPyro model's observed sites: their data, the plates around them, and new draws of them."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,24 +22,30 @@ from jmcmc.model.labels import Labels, default_dims
 from jmcmc.tracing import traced
 
 
-def labels(program: Program, shapes: Shapes) -> Labels:
-    """A value that is observed but depends on the position is no data."""
-    found, pending = Labels(), set[str]()
+class SeenLabels(NamedTuple):
+    labels: Labels
+    # False if some observed value was being traced.
+    is_complete: bool
 
-    def look(program: Program, position: Values) -> None:
-        for name, site in trace_at(program, position).items():
-            if site["type"] == "sample" and site["is_observed"] and not is_factor(site):
-                if is_traced(site["value"]):
-                    pending.add(name)
-                else:
-                    found.observed[name] = np.array(site["value"])
-            if site["type"] in ("sample", "deterministic") and (dims := _dims(site)):
-                found.dims[name] = dims
 
-    traced.trace(lambda position: look(program, position), shapes)
-    if pending:
-        traced.trace(lambda position: look(computing_constants(program), position), shapes)
-    return found
+def labels_in(trace: dict[str, Site]) -> SeenLabels:
+    found, is_complete = Labels(), True
+    for name, site in trace.items():
+        if site["type"] == "sample" and site["is_observed"] and not is_factor(site):
+            if is_traced(site["value"]):
+                is_complete = False
+            else:
+                found.observed[name] = np.array(site["value"])
+        if site["type"] in ("sample", "deterministic") and (dims := _dims(site)):
+            found.dims[name] = dims
+    return SeenLabels(found, is_complete)
+
+
+def traced_labels(program: Program, shapes: Shapes) -> Labels:
+    """With data that the model computes. A value that depends on the position is no data."""
+    seen, computing = list[SeenLabels](), computing_constants(program)
+    traced.trace(lambda position: seen.append(labels_in(trace_at(computing, position))), shapes)
+    return seen[0].labels
 
 
 def _dims(site: Site) -> list[str] | None:

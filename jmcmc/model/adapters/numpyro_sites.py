@@ -186,8 +186,10 @@ def trace_at(program: Program, position: Values) -> dict[str, Site]:
     return sites_in(handlers.substitute(program, data=position))
 
 
-def log_joint(program: Program, position: Values, expected: Sites | None = None) -> Array:
-    """Raises ``SitesChanged`` if the continuous sites are not those ``expected``."""
+def log_joint(
+    program: Program, position: Values, expected: Sites | None = None
+) -> tuple[Array, dict[str, Site]]:
+    """With the trace. Raises ``SitesChanged`` if continuous sites are not those ``expected``."""
     watched, seen = _watched(program, lambda _: None)
     total, trace = log_density(_Unseeded(watched), (), {}, position)
     sites = _sites_of(trace, seen)
@@ -196,7 +198,7 @@ def log_joint(program: Program, position: Values, expected: Sites | None = None)
     # With validation off, NumPyro scores an integer outside its support as if it were inside.
     for name in (name for name, site in sites.latent.items() if site.is_discrete):
         total = jnp.where(jnp.all(trace[name]["fn"].support(position[name])), total, -jnp.inf)
-    return total
+    return total, trace
 
 
 def _continuous(sites: Sites) -> object:

@@ -74,9 +74,9 @@ class JaxGraph:
         with quietly():
             outputs = graph_replace(list(outputs), replacements) if replacements else outputs
             graph = FunctionGraph([*inputs, *variables, *constants, *generators], outputs)
-            get_mode("JAX").including("local_check_parameter_to_ninf_switch").optimizer.rewrite(
-                graph
-            )
+            # A fused operation would hold its numbers inside.
+            mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
+            mode.excluding("fusion").optimizer.rewrite(graph)
             # Only now, since rewrites need to see such numbers as the 2 of a square.
             numbers: list[Any] = [own for own in graph_inputs(graph.outputs) if _is_number(own)]
             stand_ins = [own.type() for own in numbers]

@@ -13,7 +13,7 @@ from pymc.logprob import conditional_logp
 from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import constant_fold
-from pytensor.graph import graph_replace
+from pytensor.graph import clone_replace
 
 from jmcmc.model.adapters.pymc_graphs import quietly
 from jmcmc.model.adapters.site_model import MOST_LISTED, Latent
@@ -78,7 +78,7 @@ class Variables:
     def predictions(self, *, with_deterministics: bool) -> Graphs:
         """Observed variables stay random."""
         outputs = [*self.model.observed_RVs, *self.model.deterministics * with_deterministics]
-        replaced = graph_replace(outputs, self._latent, strict=False)
+        replaced = clone_replace(outputs, self._latent)
         return {old.name: new for old, new in zip(outputs, replaced, strict=True)}
 
     def transformed(self, name: str) -> tuple[Any, list[Any]]:
