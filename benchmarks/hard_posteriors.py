@@ -1,4 +1,4 @@
-"""Many seeds on funnels, a stiff latent process, far modes and the marginal likelihood."""
+"""Many seeds on funnels, bounds, a stiff process, far modes and the marginal likelihood."""
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,26 @@ def stuck_chains(seeds=3):
     )
 
 
+def bounded_walk(seeds=5):
+    def logdensity(x):
+        return normal(x[0], 0.3, 1) + normal(jnp.diff(x), 0, 0.02)
+
+    def cost(rule, reparameterise, seed):
+        options = {"constraints": rule, "kernel": jmcmc.HMC(reparameterise=reparameterise)}
+        run = jmcmc.sample(logdensity, np.full(20, 0.5), **options, seed=seed)
+        return run.cost.gradient_evals / run.summary().ess.min()
+
+    rows = [
+        [f"`{rule}`"]
+        + [
+            f"{np.median([cost(rule, own, s) for s in range(seeds)]):,.0f}"
+            for own in ("auto", False)
+        ]
+        for rule in (jmcmc.positive, jmcmc.interval(-0.5, 1))
+    ]
+    return table(["gradients for each effective draw", '`"auto"`', "`False`"], rows)
+
+
 def two_modes(x):
     narrow, wide = (norm.logpdf(x, *own).sum() for own in ((-5, 0.5), (5, 1)))
     return jnp.logaddexp(np.log(0.3) + narrow, np.log(0.7) + wide)
@@ -109,5 +129,6 @@ def bridge(seeds=200):
 
 
 if __name__ == "__main__":
-    studies = {"funnels": funnels, "stuck": stuck_chains, "modes": modes, "bridge": bridge}
+    studies = {"funnels": funnels, "bounded": bounded_walk, "stuck": stuck_chains}
+    studies |= {"modes": modes, "bridge": bridge}
     run_studies(__doc__, studies, quiet=list(studies))

@@ -61,9 +61,9 @@ class HMC(Hamiltonian):
         integrator: ``"leapfrog"``, or ``"two_stage"``, whose steps of one gradient each come in
             pairs with unequal kicks. ``"auto"`` takes that from 100 dimensions on, if the step
             size is tuned and trajectories are neither short nor divergent.
-        reparameterise: ``"auto"`` looks for funnels in burn-in, and moves in non-centred
-            coordinates where that helps. It needs the step size and the metric to be tuned.
-            False never does.
+        reparameterise: ``"auto"`` looks in burn-in for funnels, and for values that their bounds
+            bend, and moves in other coordinates where that helps. It needs the step size and the
+            metric to be tuned. False never does.
     """
 
     step_size: Any = None

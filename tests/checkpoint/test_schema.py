@@ -54,7 +54,7 @@ def names_in(data):
 
 def test_the_names_are_those_of_the_docs(tmp_path):
     crash(TUNED, tmp_path / "plain", lambda sampler: sampler.batch.steps[0] > 30, steps=2)
-    for name, step in (("funnel", 70), ("ladder", 50)):
+    for name, step in (("funnel", 70), ("bounded", 90), ("ladder", 50)):
         crash(
             HARD[name],
             tmp_path / name,

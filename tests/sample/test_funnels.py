@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -125,8 +126,7 @@ def test_a_model_without_a_funnel_compiles_once(name, posteriordb):
     assert not any("reparameterised" in run.settings for run in runs)
 
 
-@pytest.mark.parametrize("name", HARD)
-@pytest.mark.parametrize("step", [12, 58])
+@pytest.mark.parametrize(("name", "step"), [*product(HARD, [12, 58]), ("bounded", 90)])
 def test_a_checkpoint_resumes_to_the_same_run(name, step, tmp_path):
     whole = sample(HARD[name], draws=60)
     crash(HARD[name], tmp_path, lambda sampler: sampler.batch.steps[0] > step, draws=60)

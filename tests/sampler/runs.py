@@ -66,9 +66,15 @@ def two_modes(x):
     return jnp.logaddexp(np.log(0.3) + narrow, np.log(0.7) + wide)
 
 
+def near_each_other(x):
+    return -(x[0] ** 2) / 2 - jnp.sum((jnp.diff(x) / 0.02) ** 2) / 2
+
+
 _SHAPE = {"chains": 32, "draws": 30, "seed": 1}
 HARD = {
     "funnel": _SHAPE | {"logdensity": funnel, "init": {"v": 0.0, "x": np.zeros(5)}},
+    "bounded": _SHAPE
+    | {"logdensity": near_each_other, "init": np.ones(5), "constraints": jmcmc.positive},
     "ladder": _SHAPE
     | {"logdensity": two_modes, "init": np.full(3, 5.0), "kernel": jmcmc.Tempered()},
     "student": TUNED | {"kernel": jmcmc.CrankNicolson()},
