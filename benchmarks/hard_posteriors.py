@@ -9,6 +9,9 @@ import jmcmc
 from benchmarks.hierarchies import HIERARCHIES, eight_schools, normal
 from benchmarks.timing import run_studies, table
 from jmcmc.adaptation import gradients
+from jmcmc.problem.problem import Problem
+from jmcmc.sampler.sampler import Replicate, Sampler
+from jmcmc.streams import as_seed
 
 SEEDS = 20
 
@@ -45,23 +48,24 @@ def latent_process(size=30):
     return logdensity, {"length": 1.0, "sd": 1.0, "z": np.zeros(size)}
 
 
-def stuck_chains(seeds=3):
+def stuck_chains(chains=32, draws=250):
+    """Once tuning is frozen, every chain is moved along the ridge to an amplitude of 8."""
     (logdensity, init), rows, shares = latent_process(), [], dict(gradients._SHORT_SHARES)
     positive = dict.fromkeys(("length", "sd"), jmcmc.positive)
     for label, own in (("without", dict.fromkeys(shares, 0.0)), ("with", shares)):
         gradients._SHORT_SHARES.update(own)
         with jax.enable_x64(True):
-            runs = [
-                jmcmc.sample(logdensity, init, constraints=positive, seed=s) for s in range(seeds)
-            ]
-        moves = [np.diff(run.draws["sd"]) != 0 for run in runs]
-        stills = [
-            max(np.diff(np.flatnonzero(np.r_[1, chain, 1])).max() for chain in m) for m in moves
-        ]
-        rows.append([label, sum(run.converged for run in runs), ", ".join(map(str, stills))])
-    return table(
-        ["short steps", f"converged, of {seeds}", "longest standstill, of 250 draws"], rows
-    )
+            problem = Problem.of(logdensity, init, None, chains=chains, constraints=positive)
+            replicate = Replicate.of(problem.with_jitter(2.0), as_seed(0), chains, 200, draws=1)
+            sampler = Sampler([replicate]).finish()
+            position = sampler.batch.states.position
+            position.real[2:] *= np.exp(position.real[1]) / 8
+            position.real[1] = np.log(8)
+            sampler.batch.start(position)
+            sampler.want(draws)
+            amplitudes = np.exp(sampler.finish().batch.states.position.real[1])
+        rows.append([label, np.isclose(amplitudes, 8).sum(), (amplitudes < 4).sum()])
+    return table(["short steps", f"never moved, of {chains}", "back in the bulk"], rows)
 
 
 def bounded_walk(seeds=5):
