@@ -5,7 +5,6 @@ remain, and is then integrated out of those.
 """
 
 import numpy as np
-import scipy
 
 from jmcmc.adaptation.funnels.probing import NOISE, Curvature, Term
 from jmcmc.adaptation.noncentring import Layer
@@ -156,8 +155,10 @@ def _basis(blocks: list[np.ndarray], own: int) -> np.ndarray | None:
     if coupling < (0.02 if size <= FEW_VALUES else 0.3) or size > _LARGEST_BASIS:
         return None
     values, vectors = np.linalg.eigh((total + total.T) / 2)
-    floored = vectors * np.maximum(abs(values), 1e-9 * values[-1]) @ vectors.T
-    return np.asarray(scipy.linalg.eigh((blocks[own] + blocks[own].T) / 2, floored)[1])
+    # Not by SciPy, whose own BLAS may load too late to be held to one thread.
+    whitening = vectors * np.maximum(abs(values), 1e-9 * values[-1]) ** -0.5
+    white = whitening.T @ (blocks[own] + blocks[own].T) @ whitening
+    return np.asarray(whitening @ np.linalg.eigh(white)[1])
 
 
 def _block(term: Term, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
