@@ -10,6 +10,7 @@ _LEAST_DRAWS_FOR_LAGS = 16
 _SEVERAL_CHAINS = 32
 _VERY_MANY_CHAINS = 1024
 _ROUGH_BATCHES = 64
+_FIRST_LAGS = 21
 # A drift counts from 4 standard errors on, so that stationary chains almost never pay for noise.
 _DRIFT_OVER_NOISE = 4**2
 
@@ -151,14 +152,34 @@ def shared_drift(slab: np.ndarray) -> np.ndarray:
 
 
 def _geyer_ess(halves: np.ndarray) -> np.ndarray:
+    """Most sums end within a few lags, which cost less one by one than a transform of them all."""
     scalars, chains, length = halves.shape
-    covariance = autocovariance(halves, mean_over=1)
+    means = halves.mean(axis=2)
+    between, sizes, is_open = variance(means), np.empty(scalars), np.ones(scalars, bool)
+    if length >= 2 * _FIRST_LAGS:
+        # Zeros between the chains keep them apart in one long product.
+        centred = np.zeros((scalars, chains, length + _FIRST_LAGS))
+        np.subtract(halves, means[..., None], out=centred[..., :length])
+        rows, end = centred.reshape(scalars, -1), centred[0].size
+        sums = [np.einsum("st,st->s", rows[:, k:], rows[:, : end - k]) for k in range(_FIRST_LAGS)]
+        covariance = np.stack(sums, 1) / (chains * length)
+        sizes, is_open = _geyer_sum(covariance, between, chains, length)
+    if is_open.any():
+        covariance = autocovariance(halves[is_open], mean_over=1)
+        sizes[is_open] = _geyer_sum(covariance, between[is_open], chains, length)[0]
+    return sizes
+
+
+def _geyer_sum(
+    covariance: np.ndarray, between: np.ndarray, chains: int, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ESS from these lags, and flags for the scalars whose sum reached the last of them."""
+    scalars, lags = covariance.shape
     within = covariance[:, :1] * length / (length - 1)
-    pooled = covariance[:, :1] + variance(halves.mean(axis=2))[:, None]
-    correlation = 1 - (within - covariance) / pooled
+    correlation = 1 - (within - covariance) / (covariance[:, :1] + between[:, None])
     correlation[:, 0] = 1
 
-    last = (length - 3) // 2
+    last = (lags - 3) // 2
     even = correlation[:, 0 : 2 * last + 1 : 2]
     pairs = even + correlation[:, 1 : 2 * last + 2 : 2]
     kept = np.logical_and.accumulate(pairs[:, :last] > 0, axis=1)
@@ -168,7 +189,7 @@ def _geyer_ess(halves: np.ndarray) -> np.ndarray:
     tail = np.where(pairs[end] >= 0, even[end], np.maximum(even[end], 0))
     time = 2 * monotone.sum(axis=1, where=kept) - 1 + tail
     total = chains * length
-    return total / np.maximum(time, total / largest_ess(total))
+    return total / np.maximum(time, total / largest_ess(total)), end[1] == last
 
 
 def autocovariance(values: np.ndarray, mean_over: int | None = None) -> np.ndarray:

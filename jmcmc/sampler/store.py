@@ -23,6 +23,7 @@ from jmcmc.results.export import posterior_arrays
 from jmcmc.results.selection import labels_of
 from jmcmc.results.values import real_arrays, require_numbers
 from jmcmc.runners.output import Output
+from jmcmc.runners.placement import cores, for_each
 from jmcmc.sampler.hosts import Hosts
 
 _STAGED_VALUES = 2**21
@@ -31,6 +32,8 @@ _MOVED_BYTES = 2**24
 _BATCH_MARGIN = 0.95
 # Fewer batches could hide a drift that the chains share.
 _LEAST_BATCHES = 4
+# Each thread holds several copies of a slab.
+_MOST_THREADS = 4
 
 
 class Store:
@@ -152,18 +155,25 @@ class DrawStore(Store):
         longest = max(draws // _LEAST_BATCHES, 1)
         batch = min(math.ceil(draws * self.all_chains / SLAB_VALUES), longest)
         batches = draws // batch
-        width, sizes = max(SLAB_VALUES // (batches * self.all_chains), 1), []
+        width, slabs = max(SLAB_VALUES // (batches * self.all_chains), 1), []
         for array in self._series(self._draws(), draws):
             values = array[: batches * batch].reshape(batches, batch, _scalars(array), self.chains)
-            for start in range(0, values.shape[2], width):
-                some = values[:, :, start : start + width]
-                thinned = self.hosts.gather(some[:, 0])
-                if batch == 1:
-                    sizes.append(ess_below(np.moveaxis(thinned, -1, 0), enough))
-                    continue
-                error = batch_mcse(np.moveaxis(self.hosts.gather(some.mean(1, np.float64)), -1, 0))
-                used = _BATCH_MARGIN * thinned.astype(np.float64).var((0, 2))
-                sizes.append(used / error**2)
+            slabs += [values[:, :, at : at + width] for at in range(0, values.shape[2], width)]
+        sizes = [np.empty(0)] * len(slabs)
+
+        @np.errstate(all="ignore")
+        def measure(number: int) -> None:
+            some = slabs[number]
+            thinned = self.hosts.gather(some[:, 0])
+            if batch == 1:
+                sizes[number] = ess_below(np.moveaxis(thinned, -1, 0), enough)
+                return
+            error = batch_mcse(np.moveaxis(self.hosts.gather(some.mean(1, np.float64)), -1, 0))
+            sizes[number] = _BATCH_MARGIN * thinned.astype(np.float64).var((0, 2)) / error**2
+
+        # Hosts must gather in one order.
+        is_shared = self.hosts.count == 1 and sum(some.size for some in slabs) > 2 * SLAB_VALUES
+        for_each(measure, range(len(slabs)), min(cores(), _MOST_THREADS) if is_shared else 1)
         return np.concatenate(sizes)
 
     def _kept(self, values: dict[str, PyTree]) -> dict[str, PyTree]:
