@@ -11,7 +11,7 @@ from jmcmc.adaptation.exploring import StepTuning
 from jmcmc.adaptation.fisher import fit_fisher
 from jmcmc.adaptation.history import stacked
 from jmcmc.adaptation.learner import MetricLearner, MetricMemory, Stage, TuningWindow
-from jmcmc.adaptation.metric import DenseMetric, Metric
+from jmcmc.adaptation.metric import DenseMetric, LowRankMetric, Metric
 from jmcmc.adaptation.step_size import trajectory_excess
 from jmcmc.adaptation.trajectory import MOST_STEPS, Trajectory
 from jmcmc.model.arrays import Array, clipped
@@ -89,7 +89,10 @@ class GradientLearner(MetricLearner):
     def learned(self, memory: MetricMemory, stage: Stage) -> StepTuning:
         tuning, step_size = super().learned(memory, stage), memory.step.value
         if tuning.top_speed is not None and stage != "explore":
-            tuning = tuning._replace(top_speed=np.asarray(memory.top_speed))
+            # A low-rank metric's stretches come before the limit.
+            metric = memory.metric
+            widest = metric.stretch.max(initial=1) if isinstance(metric, LowRankMetric) else 1
+            tuning = tuning._replace(top_speed=np.asarray(memory.top_speed * widest))
         if tuning.trusts_rounding is not None:
             probes = stage in ("learn", "polish")
             tuning = tuning._replace(trusts_rounding=memory.trusts_rounding, probes_rounding=probes)

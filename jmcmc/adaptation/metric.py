@@ -84,21 +84,22 @@ class LowRankMetric(NamedTuple):
     rows: Array | None = None
 
     def colour(self, vector: Array) -> Array:
-        return self.scale * self._corrected(vector, 1)
+        return self.scale * self.corrected(vector, 1)
 
     def colour_transposed(self, vector: Array) -> Array:
-        return self._corrected(self.scale * vector, 1)
+        return self.corrected(self.scale * vector, 1)
 
     def whiten(self, vector: Array) -> Array:
-        return self._corrected(vector / self.scale, -1)
+        return self.corrected(vector / self.scale, -1)
 
     def whiten_transposed(self, vector: Array) -> Array:
-        return self._corrected(vector, -1) / self.scale
+        return self.corrected(vector, -1) / self.scale
 
     def as_setting(self) -> dict[str, Array]:
         return {"scale": self.scale, "basis": self.basis, "stretch": self.stretch}
 
-    def _corrected(self, vector: Array, power: int) -> Array:
+    def corrected(self, vector: Array, power: int) -> Array:
+        """Times this power of the symmetric factor of A."""
         rows = self.basis.T if self.rows is None else self.rows
         changes = self.stretch**power - 1
 
@@ -110,7 +111,10 @@ class LowRankMetric(NamedTuple):
             sizes = jnp.sum(rows[:rank] * vector, -1) * changes[:rank]
             return sum((sizes[index] * rows[index] for index in range(rank)), vector)
 
-        if not is_traced(vector) or len(changes) <= _FEW_DIRECTIONS or rows.size < _LARGE_BASIS:
+        if not is_traced((vector, changes)):
+            used = np.flatnonzero(changes)
+            return vector + (vector @ self.basis[:, used] * changes[used]) @ rows[used]
+        if len(changes) <= _FEW_DIRECTIONS or rows.size < _LARGE_BASIS:
             return along_all()
         # In many dimensions few directions stand out, and then the rest need not be read.
         ranks = 1, _FEW_DIRECTIONS
@@ -139,8 +143,6 @@ def with_rows(metric: Metric) -> Metric:
 
 
 def _times(vector: Array, matrix: Array) -> Array:
-    if not is_traced((vector, matrix)):
-        return vector @ matrix
     return jnp.matmul(vector, matrix, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -50,6 +50,7 @@ class _Conditional(NamedTuple):
     """The normal law of a layer's children, in its basis, and each term's pull on their mean."""
 
     precision: Array
+    sd: Array
     mean: Array
     pulls: list[Array]
 
@@ -89,7 +90,9 @@ class Layer:
             weights[t] * self.precisions[index] for index, t in enumerate(self.terms)
         )
         pull = sum(weights[t] * own for t, own in zip(self.terms, pulls, strict=True))
-        return _Conditional(precision, pull / precision, pulls)
+        return _Conditional(
+            precision, 1 / namespace(precision).sqrt(precision), pull / precision, pulls
+        )
 
     def onto_parents(self, law: _Conditional, weights: list[Any], slope: Array) -> Any:
         """What a ``slope`` along the children's mean adds to the gradient of their parents."""
@@ -100,7 +103,7 @@ class Layer:
     def onto_weight(self, index: int, law: _Conditional, white: Array, slope: Array) -> Array:
         """The derivative in one term's weight of the log density and the log Jacobian."""
         own = self.precisions[index]
-        moved = law.pulls[index] - own * (law.mean + 0.5 * white * law.precision**-0.5)
+        moved = law.pulls[index] - own * (law.mean + 0.5 * white * law.sd)
         return ((slope * moved - 0.5 * own) / law.precision).sum(-1, keepdims=True)
 
 
@@ -153,7 +156,7 @@ class NonCentring:
         for layer in self.layers:
             laws.append(law := layer.conditional(linear, weights))
             own = _times(layer.inverse, picked(linear, layer.children) - layer.origin)
-            white = replaced(white, layer.children, (own - law.mean) * law.precision**0.5)
+            white = replaced(white, layer.children, (own - law.mean) / law.sd)
         for last in self.anchored:
             white = replaced(white, (last.first,), last.value_and_gradient(free)[0])
         return Mapped(self, free, white, weights, laws, stretches)
@@ -166,7 +169,7 @@ class NonCentring:
         weights = self._weights(free)
         for layer in self.layers:
             laws.append(law := layer.conditional(free, weights))
-            own = law.mean + picked(white, layer.children) * law.precision**-0.5
+            own = law.mean + picked(white, layer.children) * law.sd
             free = replaced(free, layer.children, layer.origin + _times(layer.basis, own))
         stretches = []
         for part in self.linearised:
@@ -209,7 +212,7 @@ class Mapped(NamedTuple):
             gradient = replaced(gradient, part.columns, own)
         for layer, law in reversed(list(zip(self.transform.layers, self.laws, strict=True))):
             slope = _times(layer.basis, picked(gradient, layer.children), transposed=True)
-            gradient = replaced(gradient, layer.children, slope * law.precision**-0.5)
+            gradient = replaced(gradient, layer.children, slope * law.sd)
             gradient = self._passed_on(gradient, layer, law, slope, sign=1)
         return self._sheared(gradient, sign=-1)
 
@@ -217,7 +220,7 @@ class Mapped(NamedTuple):
         """The inverse of ``white_gradient``."""
         gradient = self._sheared(gradient, sign=1)
         for layer, law in zip(self.transform.layers, self.laws, strict=True):
-            slope = picked(gradient, layer.children) * law.precision**0.5
+            slope = picked(gradient, layer.children) / law.sd
             own = _times(layer.inverse, slope, transposed=True)
             gradient = replaced(gradient, layer.children, own)
             gradient = self._passed_on(gradient, layer, law, slope, sign=-1)

@@ -1,6 +1,5 @@
 """What MALA, HMC and NUTS share: their settings, their tuning and the end of a trajectory."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -20,7 +19,7 @@ from jmcmc.kernels.base import Kernel
 from jmcmc.kernels.leapfrog import PhasePoint, error_after_cut, is_divergent
 from jmcmc.kernels.settings import check_covariance, check_positive, check_rate, with_settings
 from jmcmc.kernels.state import Counts, Observed, State
-from jmcmc.model.arrays import Array, PyTree, as_array, select
+from jmcmc.model.arrays import Array, PyTree, as_array
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 
@@ -144,38 +143,13 @@ class Hamiltonian(Kernel):
         return {"reparameterised": tuning.noncentring.summary}
 
 
-def target_of(target: Target, tuning: StepTuning) -> Target:
-    """The target of a trajectory. A state stays in the model's own coordinates, and only
-    ``start_of`` and ``moved_to`` convert, so tuning can change them at any time."""
-    if not (transform := tuning.noncentring):
-        return target
-
-    def with_gradient(point: Point) -> tuple[Array, Array]:
-        mapped = transform.at_white(point.real)
-        logdensity, gradient = target.value_and_gradient(mapped.free)
-        return logdensity + mapped.log_jacobian, mapped.white_gradient(gradient)
-
-    def cheap_gradient(point: Point) -> Array:
-        assert target.cheap_force is not None
-        mapped = transform.at_white(point.real)
-        return mapped.white_gradient(target.cheap_force.gradient(Point(mapped.free)))
-
-    return replace(
-        target,
-        logdensity=lambda point: with_gradient(point)[0],
-        with_gradient=with_gradient,
-        cheap_force=target.cheap_force and target.cheap_force._replace(gradient=cheap_gradient),
-    )
-
-
 def start_of(state: GradientState, momentum: Array) -> PhasePoint:
-    real, logdensity, gradient = state.position.real, state.logdensity, state.cache.gradient
-    if transform := state.tuning.noncentring:
-        mapped = transform.at_free(real)
-        real, logdensity = mapped.white, logdensity + mapped.log_jacobian
-        gradient = mapped.white_gradient(gradient)
-    force = state.tuning.metric.colour_transposed(gradient)
-    return PhasePoint(real, momentum, logdensity, gradient, force)
+    real, tuning, gradient = state.position.real, state.tuning, state.cache.gradient
+    if tuning.noncentring:
+        mapped = tuning.noncentring.at_free(real)
+        return PhasePoint.non_centred(tuning, mapped, momentum, state.logdensity, gradient)
+    force = tuning.metric.colour_transposed(gradient)
+    return PhasePoint(real, momentum, state.logdensity, gradient, force)
 
 
 def step_size_of(state: GradientState) -> Array:
@@ -208,23 +182,11 @@ def accept_end(
     return with_next_factor(state, climbed), Counts(stats["n_steps"], stats["n_steps"], invalid)
 
 
-def moved_to(
-    state: GradientState,
-    point: PhasePoint,
-    stats: dict[str, Array],
-    start: PhasePoint | None = None,
-) -> GradientState:
-    """Give ``start`` if the point may be that, so that converting does not nudge the chain."""
-    real, logdensity, gradient = point.real, point.logdensity, point.gradient
-    if transform := state.tuning.noncentring:
-        mapped = transform.at_white(real)
-        new = mapped.free, logdensity - mapped.log_jacobian, mapped.free_gradient(gradient)
-        old = state.position.real, state.logdensity, state.cache.gradient
-        if start is not None:
-            new = select((point.real == start.real).all(), old, new)
-        real, logdensity, gradient = new
+def moved_to(state: GradientState, point: PhasePoint, stats: dict[str, Array]) -> GradientState:
+    real, logdensity = point.free or (point.real, point.logdensity)
+    cache = state.cache._replace(gradient=point.gradient)
     return _with_stats(state, point, stats)._replace(
-        position=Point(real), logdensity=logdensity, cache=state.cache._replace(gradient=gradient)
+        position=Point(real), logdensity=logdensity, cache=cache
     )
 
 

@@ -19,7 +19,6 @@ from jmcmc.kernels.hamiltonian import (
     accept_end,
     start_of,
     step_size_of,
-    target_of,
 )
 from jmcmc.kernels.leapfrog import PhasePoint
 from jmcmc.kernels.mala import langevin_coupling
@@ -110,9 +109,7 @@ class HMC(Hamiltonian):
         # The jitter's later digits are a uniform of their own.
         step_size *= tuning.shortening(jitter * _JITTER_CYCLES % 1)
         is_probe = tuning.probes_rounding & ((jitter < _PROBED_SHARE) | ~tuning.trusts_rounding)
-        end = integrate(
-            target_of(target, tuning), tuning, start, step_size, steps, is_probe=is_probe
-        )
+        end = integrate(target, tuning, start, step_size, steps, is_probe=is_probe)
         stats = {"step_size": step_size_of(state), "n_steps": steps}
         state, counts = accept_end(
             state, start, end.point, log_uniform, end.was_cut, end.was_stopped, **stats

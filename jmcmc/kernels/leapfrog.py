@@ -1,6 +1,8 @@
 """The leapfrog integrator, and its energy error.
 
 Momentum is kept in whitened coordinates, where it is standard normal and equals the velocity.
+A trajectory runs in the tuning's non-centred coordinates, if it has any. A state stays in the
+model's own, so tuning can change them at any time.
 """
 
 from collections.abc import Callable
@@ -9,19 +11,32 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jmcmc.adaptation.exploring import Box, StepTuning
+from jmcmc.adaptation.metric import DiagonalMetric, LowRankMetric
+from jmcmc.adaptation.noncentring import Mapped
 from jmcmc.model.arrays import Array
 
 DIVERGENCE = 1000.0
 
 
 class PhasePoint(NamedTuple):
-    """A point of a trajectory. ``force`` is the gradient in whitened coordinates."""
+    """A point of a trajectory. ``gradient`` is the model's own, and ``force`` is whitened."""
 
     real: Array
     momentum: Array
     logdensity: Array
     gradient: Array
     force: Array
+    # The model's own values and log density, where the trajectory's are non-centred.
+    free: tuple[Array, Array] | None = None
+
+    @classmethod
+    def non_centred(
+        cls, tuning: StepTuning, at: Mapped, momentum: Array, logdensity: Array, gradient: Array
+    ) -> "PhasePoint":
+        """From the model's own log density and gradient."""
+        force = tuning.metric.colour_transposed(at.white_gradient(gradient))
+        free = at.free, logdensity
+        return cls(at.white, momentum, logdensity + at.log_jacobian, gradient, force, free)
 
     @property
     def kinetic(self) -> Array:
@@ -47,10 +62,14 @@ def leapfrog(
     momentum = point.momentum + first_kick * step_size * point.force
     real = drifted(tuning, point.real, momentum, step_size, limited=box is not None)
     real = box.nearest(real) if box else real
-    logdensity, gradient = value_and_gradient(real)
-    force = tuning.metric.colour_transposed(gradient)
-    momentum += (1 - first_kick) * step_size * force
-    return PhasePoint(real, momentum, logdensity, gradient, force)
+    if tuning.noncentring:
+        mapped = tuning.noncentring.at_white(real)
+        point = PhasePoint.non_centred(tuning, mapped, momentum, *value_and_gradient(mapped.free))
+    else:
+        logdensity, gradient = value_and_gradient(real)
+        force = tuning.metric.colour_transposed(gradient)
+        point = PhasePoint(real, momentum, logdensity, gradient, force)
+    return point._replace(momentum=momentum + (1 - first_kick) * step_size * point.force)
 
 
 def drifted(
@@ -58,11 +77,14 @@ def drifted(
 ) -> Array:
     """Only a divergent trajectory meets the top speed, and any drift that is odd in the momentum
     keeps the map reversible and its volume."""
+    metric = tuning.metric
+    if isinstance(metric, LowRankMetric):
+        momentum, metric = metric.corrected(momentum, 1), DiagonalMetric(metric.scale)
     # After an overflow the trajectory is lost, and the density is spared a position of NaN.
     velocity = jnp.where(jnp.isfinite(momentum), momentum, 0)
     if limited and tuning.top_speed is not None:
         velocity = jnp.clip(velocity, -tuning.top_speed, tuning.top_speed)
-    return real + time * tuning.metric.colour(velocity)
+    return real + time * metric.colour(velocity)
 
 
 def energy_error(start: PhasePoint, end: PhasePoint) -> Array:

@@ -12,7 +12,6 @@ from jmcmc.kernels.hamiltonian import (
     accept_end,
     start_of,
     step_size_of,
-    target_of,
 )
 from jmcmc.kernels.leapfrog import leapfrog
 from jmcmc.kernels.noise import Noise, white_and_coin
@@ -75,8 +74,7 @@ def langevin_coupling(layout: Layout, share: float) -> Coupling:
         other, same = reflect_normal(white, gap, log_coin)
 
         def step(state: GradientState, start: Any) -> tuple[State, Counts]:
-            own = target_of(target, state.tuning)
-            end = leapfrog(own.value_and_gradient, state.tuning, step_size, start)
+            end = leapfrog(target.value_and_gradient, state.tuning, step_size, start)
             uncut = np.asarray(False)
             return accept_end(state, start, end, log_uniform, uncut, step_size=step_size, n_steps=1)
 

@@ -15,7 +15,6 @@ from jmcmc.kernels.hamiltonian import (
     moved_to,
     start_of,
     step_size_of,
-    target_of,
     with_next_factor,
 )
 from jmcmc.kernels.leapfrog import DIVERGENCE, PhasePoint, error_after_cut, is_divergent, leapfrog
@@ -141,7 +140,7 @@ class NUTS(Hamiltonian):
             "tree_depth": 32 - jax.lax.clz(tree.steps),
             "reached_max_treedepth": ~tree.stopped,
         }
-        state = moved_to(state, tree.built.candidate, stats, tree.start)
+        state = moved_to(state, tree.built.candidate, stats)
         state = with_next_factor(state, tree.climbed)
         return state, Counts(tree.steps, tree.steps, tree.invalid.astype(jnp.int32))
 
@@ -161,7 +160,7 @@ def _grow(target: Target, state: GradientState, tree: Tree) -> Tree:
     levels = jnp.arange(tree.forwards.size)
     forwards = jnp.any(tree.forwards & (levels == tree.depth))
     step_size = jnp.where(forwards, 1, -1) * tree.step_size
-    box, target = state.tuning.within_reach(tree.start.real), target_of(target, state.tuning)
+    box = state.tuning.within_reach(tree.start.real)
     edge = leapfrog(target.value_and_gradient, state.tuning, step_size, tree.edge, box)
     was_cut = box.touches(edge.real).any()
     error, climbed = error_after_cut(tree.start, edge, was_cut)

@@ -1,11 +1,14 @@
 """HMC's trajectory: a given number of leapfrog steps, the inner ones by a cheaper force."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmcmc.adaptation.exploring import StepTuning
+from jmcmc.adaptation.metric import DiagonalMetric, LowRankMetric
 from jmcmc.kernels.leapfrog import DIVERGENCE, PhasePoint, drifted, is_divergent, leapfrog
 from jmcmc.model.arrays import Array
 from jmcmc.model.layout import Point
@@ -48,11 +51,38 @@ def integrate(
         # A trajectory that has diverged, or met the edge of its reach, stays where it is.
         point, stopped = loop
         length, kick = jnp.where(stopped, 0, step_size), tuning.first_kick(number)
-        point = leapfrog(target.value_and_gradient, tuning, length, point, box, kick)
-        return point, stopped | is_divergent(start, point) | box.touches(point.real).any()
+        needs_value = tuning.exploring | (number == steps - 1)
+        evaluate = target.value_and_gradient
+        if target.defers_value:
+            evaluate = partial(_with_value_if, needs_value, target, start.logdensity)
+        point = leapfrog(evaluate, tuning, length, point, box, kick)
+        diverged = is_divergent(start, point)
+        if target.defers_value:
+            has_run_away = _has_run_away(start, jnp.sum(point.force**2), step_size)
+            diverged = jnp.where(needs_value, diverged, has_run_away)
+        return point, stopped | diverged | box.touches(point.real).any()
 
     end, stopped = jax.lax.fori_loop(inner_steps, steps, step, (point, stopped))
     return End(end, box.touches(end.real).any(), stopped, error)
+
+
+def _with_value_if(
+    is_needed: Array, target: Target, otherwise: Array, real: Array
+) -> tuple[Array, Array]:
+    value = jax.lax.cond(is_needed, lambda: target.logdensity(Point(real)), lambda: otherwise)
+    return value, target.value_and_gradient(real)[1]
+
+
+def _has_run_away(start: PhasePoint, squared_force: Array, step_size: Array) -> Array:
+    """With the trapezoid rule for the density, the leapfrog's energy error sums to this."""
+    return ~(step_size**2 / 8 * (squared_force - jnp.sum(start.force**2)) < DIVERGENCE)
+
+
+def _cheap_gradient(cheap: CheapForce, tuning: StepTuning, real: Array) -> Array:
+    if not tuning.noncentring:
+        return cheap.gradient(Point(real))
+    mapped = tuning.noncentring.at_white(real)
+    return mapped.white_gradient(cheap.gradient(Point(mapped.free)))
 
 
 def _inner_steps(
@@ -68,21 +98,32 @@ def _inner_steps(
     A probe is one step that stands still and adds the force to minus the true one. That spares
     compiling the force a second time.
     """
-    length, first_force = jnp.where(is_probe, 0, step_size), jnp.sum(start.force**2)
+    length, metric = jnp.where(is_probe, 0, step_size), tuning.metric
+    low_rank = None
+    if isinstance(metric, LowRankMetric) and cheap.is_rounded:
+        # The momentum stays corrected, so a step reads the directions once, and in float32.
+        low_rank, tuning = metric, tuning._replace(metric=DiagonalMetric(metric.scale))
+        rounded = jax.tree.map(lambda array: array.astype(np.float32), metric)
 
     def step(number: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         real, momentum, stopped = loop
         real = drifted(tuning, real, momentum, jnp.where(stopped, 0, length), limited=True)
-        force = tuning.metric.colour_transposed(cheap.gradient(Point(real)))
+        force = tuning.metric.colour_transposed(_cheap_gradient(cheap, tuning, real))
+        push = force
+        if low_rank:
+            force = force.astype(np.float32)
+            push = rounded.corrected(force, 2)
         share = 1 - tuning.first_kick(number) + tuning.first_kick(number + 1)
         kick = jnp.where(is_probe, 1, jnp.where(stopped, 0, share * step_size))
-        # With the trapezoid rule for the density, the leapfrog's energy error sums to this.
-        error = step_size**2 / 8 * (jnp.sum(force**2) - first_force)
-        return real, momentum + kick * force, stopped | ~(error < DIVERGENCE)
+        stopped |= _has_run_away(start, jnp.sum(force * push), step_size)
+        return real, momentum + kick * push, stopped
 
     kicked = start.momentum + tuning.first_kick(0) * step_size * start.force
-    first = start.real, jnp.where(is_probe, -start.force, kicked), jnp.asarray(False)
+    momentum: Array = jnp.where(is_probe, -start.force, kicked)
+    momentum = low_rank.corrected(momentum, 1) if low_rank else momentum
+    first = start.real, momentum, jnp.asarray(False)
     real, momentum, stopped = jax.lax.fori_loop(0, steps + is_probe, step, first)
+    momentum = low_rank.corrected(momentum, -1) if low_rank else momentum
     point = start._replace(
         real=real, momentum=jnp.where(is_probe, kicked, momentum), force=jnp.zeros_like(real)
     )

@@ -15,13 +15,16 @@ from jmcmc.model.target import CheapForce
 from jmcmc.tracing.rewriting import can_narrow, rewritten
 from jmcmc.tracing.traced import Graph, Traced
 
-ForceKind: TypeAlias = Literal["gradient", "float32"]
+# "deferred_value" has no loop of its own: each step takes the gradient, and the last the value too.
+ForceKind: TypeAlias = Literal["deferred_value", "gradient", "float32"]
 
 # Of the outputs of a density's graph.
-_GRADIENT_ONLY = (False, True)
+_GRADIENT_ONLY, _VALUE_ONLY = (False, True), (True, False)
 # Operations in one transition of all chains. A smaller saving seldom repays compiling the model
 # twice. Beyond so many chains, a run is seldom larger for having more.
 _LEAST_SAVING, _MANY_CHAINS = 12_000_000, 128
+# Operations in one transition of one chain, that repay a branch at every step.
+_LEAST_DEFERRED = 20_000
 # Each core keeps a float32 copy of the data.
 _MOST_COPIED_BYTES = 2**26
 
@@ -34,7 +37,7 @@ def choose_force(traced: Traced, layout: Layout, chains: int | None) -> ForceKin
     density, least = traced.graph, _LEAST_SAVING / min(chains or _MANY_CHAINS, _MANY_CHAINS)
     # A tuned trajectory has at least about this many steps before its last.
     inner_steps, whole = layout.size**0.25 - 1, density.operations().total
-    if inner_steps * whole < least:
+    if inner_steps * whole < min(least, _LEAST_DEFERRED):
         return None
     rounds = (
         layout.dtype == np.float64
@@ -45,9 +48,12 @@ def choose_force(traced: Traced, layout: Layout, chains: int | None) -> ForceKin
     gradient = density.operations(_GRADIENT_ONLY)
     # float32 halves all but gathers and scatters, which go one element at a time.
     cheap = (gradient.total + gradient.indexed) / 2 if rounds else gradient.total
-    if inner_steps * (whole - cheap) < least:
-        return None
-    return "float32" if rounds else "gradient"
+    if inner_steps * (whole - cheap) >= least:
+        return "float32" if rounds else "gradient"
+    # The value then repeats the work that it shares with the gradient.
+    saving = (inner_steps + 1) * (whole - gradient.total) - density.operations(_VALUE_ONLY).total
+    is_pure = not (density.jaxpr.effects or density.calls_host)
+    return "deferred_value" if is_pure and saving >= max(_LEAST_DEFERRED, whole / 4) else None
 
 
 def cheap_force(kind: ForceKind, density: Graph, constants: list[Array]) -> CheapForce:
@@ -64,6 +70,10 @@ def value_and_gradient(density: Graph, constants: list[Array], point: Point) -> 
     """The graph's own results to within rounding, with its matrix products in a quicker order."""
     value, gradient = _rewritten(density, constants, point, (True, True), narrow=False)
     return value, gradient
+
+
+def value_alone(density: Graph, constants: list[Array], point: Point) -> Any:
+    return _rewritten(density, constants, point, _VALUE_ONLY, narrow=False)[0]
 
 
 def _rewritten(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jmcmc.model import losses
 from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.data import Data
-from jmcmc.model.force import ForceKind, cheap_force, choose_force, value_and_gradient
+from jmcmc.model.force import ForceKind, cheap_force, choose_force, value_alone, value_and_gradient
 from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
@@ -105,6 +105,9 @@ class Model:
         target = replace(target, has_black_box=bool(self.host_calls.calls))
         if not self.has_gradient:
             return target
+        if self.force == "deferred_value":
+            alone = partial(value_alone, self.density.graph, constants)
+            return replace(target, logdensity=alone, with_gradient=evaluate, defers_value=True)
         # The compiler drops the gradient where only the value is used.
         value = lambda point: evaluate(point)[0]
         cheap = self.force and cheap_force(self.force, self.density.graph, constants)

@@ -36,6 +36,8 @@ class Target:
     block_names: Any = None
     cheap_force: CheapForce | None = None
     has_black_box: bool = False
+    # Whether the log density is so much dearer than the gradient that it should wait until needed.
+    defers_value: bool = False
 
     @classmethod
     def of(cls, function: Callable[..., Array] | None, layout: Layout, data: PyTree) -> "Target":
@@ -87,6 +89,7 @@ class Target:
             block.names,
             self.cheap_force and self.cheap_force._replace(gradient=cheap_gradient),
             self.has_black_box,
+            self.defers_value,
         )
 
     def logdensity_unless(self, is_idle: Array, point: Point) -> Array:

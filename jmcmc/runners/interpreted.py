@@ -28,6 +28,7 @@ from jmcmc.runners.inline import calling_back, inline
 from jmcmc.runners.numpy_code import NumPyFunction
 from jmcmc.runners.numpy_kernel import start_function, step_function
 from jmcmc.runners.placement import is_cpu
+from jmcmc.runners.program import prepare_noise
 from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, stoppable
 from jmcmc.streams import chain_keys
 from jmcmc.tracing.settings import collector_paused
@@ -57,7 +58,8 @@ def can_interpret(problem: Problem, chains: int, devices: Sequence[Any]) -> bool
         and len(devices) == 1
         and chains * problem.layout.size <= _MOST_VALUES
         and gradients * _gradient_work(problem, chains) <= ALLOWANCE
-        and not (problem.traced_kernel or problem.host_calls or problem.model.force)
+        and not (problem.traced_kernel or problem.host_calls)
+        and problem.model.force in (None, "deferred_value")
         and can_replay(problem.model.density.graph.jaxpr)
     )
 
@@ -102,14 +104,12 @@ class InterpretedBatch(Batch):
         super().tune(replicate, tuning)
         if self._form_numbers[0] != form:
             self._begin_form()
+        if self.allowance and self._would_outlast_allowance():
+            # The other cores are idle now, and will all be wanted for the step.
+            prepare_noise(self._problem, self.placement)
 
     def note_frozen(self) -> None:
-        """Go over at once if a typical run would far outlast the allowance."""
-        if self._step:
-            gradients = self.counts[_GRADIENT_EVALS].max() / self.steps[0]
-            each = self._step.work(self.size, gradients)
-            each += gradients * _gradient_work(self._problem, self.size)
-            self.allowance *= bool(each * _USUAL_DRAWS / self.size < 2 * ALLOWANCE)
+        self.allowance *= not self._would_outlast_allowance()
 
     def evaluate(self, replicate: int, points: Point) -> Record:
         records = self._started(jax.tree.map(np.transpose, points))[1]
@@ -119,6 +119,15 @@ class InterpretedBatch(Batch):
         self.states, records, counts = self._started(points)
         self.counts = self.counts + np.array(counts)
         return records
+
+    def _would_outlast_allowance(self) -> bool:
+        """By far, in a typical run with trajectories as long as those so far."""
+        if not (self._step and self.steps[0]):
+            return False
+        gradients = self.counts[_GRADIENT_EVALS].max() / self.steps[0]
+        each = self._step.work(self.size, gradients)
+        each += gradients * _gradient_work(self._problem, self.size)
+        return bool(each * _USUAL_DRAWS / self.size >= 2 * ALLOWANCE)
 
     def _begin_form(self) -> None:
         self._step = step_function(self._problem, self._parameters[0]["tuning"])

@@ -22,6 +22,7 @@ from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Record
 from jmcmc.runners.bulk_noise import dealt_tile
 from jmcmc.runners.compiler import Compiler
+from jmcmc.runners.memory import release_freed
 from jmcmc.runners.steps import Span
 from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.settings import program_settings
@@ -64,16 +65,8 @@ class LeanProgram:
 
         tile = compiler.common(jax.tree.map(of_tile, request, noise_shapes(request)))
         compiled = compiler.soon(steps, states, tile, shared, own, span)
-
-        def noise(keys: Array, first: Array, phase: Array) -> PyTree:
-            return dealt_tile(request, keys, first, tile_steps, phase, axis)
-
-        # It knows nothing of the model, and so serves every one of the same size.
-        plain = Compiler(compiler.placement, "chains", uses_gradient=False)
-        asked, structure = jax.tree.flatten(request)
-        key = *asked, structure, tile_steps, axis, plain, keys.shape, program_settings()
-        noises = _noise_programs.get(key, lambda: plain.soon(noise, keys, span.first, span.phase))
-        return cls(compiled, noises, tile, axis)
+        noise = noise_program(compiler, request, tile_steps, keys.shape[0])
+        return cls(compiled, noise, tile, axis)
 
     def once_compiled(self, function: Callable[..., PyTree]) -> Future[Callable[..., PyTree]]:
         ready: Future[Callable[..., PyTree]] = Future()
@@ -81,6 +74,7 @@ class LeanProgram:
         def finish(_: Future[Any]) -> None:
             error = self.steps.exception() or self.noise.exception()
             ready.set_exception(error) if error else ready.set_result(function)
+            release_freed()
 
         self.steps.add_done_callback(lambda _: self.noise.add_done_callback(finish))
         return ready
@@ -113,6 +107,26 @@ class LeanProgram:
         states, records, counts = self.steps.result()(states, tile, shared, own, span)
         states = jax.tree.map(lambda a: _moved(a, 0, -1), states)
         return states, [_moved(rows, 1, -1) for rows in records], counts
+
+
+def noise_program(
+    compiler: Compiler, request: PyTree, tile_steps: int, key_words: int
+) -> Future[Callable[..., PyTree]]:
+    """It knows nothing of the model, and so serves every one of the same size."""
+    axis = 0 if compiler.over == "data" else -1
+    plain = Compiler(compiler.placement, "chains", uses_gradient=False)
+
+    def noise(keys: Array, first: Array, phase: Array) -> PyTree:
+        return dealt_tile(request, keys, first, tile_steps, phase, axis)
+
+    def compile_soon() -> Future[Any]:
+        keys = plain.block(jax.ShapeDtypeStruct((key_words,), np.uint32))
+        span = plain.common(Span.of(0, 0, 0, 0))
+        return plain.soon(noise, keys, span.first, span.phase)
+
+    asked, structure = jax.tree.flatten(request)
+    key = *asked, structure, tile_steps, axis, plain, key_words, program_settings()
+    return _noise_programs.get(key, compile_soon)
 
 
 def _moved(array: Array, source: int, destination: int) -> np.ndarray:

@@ -1,6 +1,8 @@
-"""Refuse, before sampling, a run that cannot fit."""
+"""How much memory is free: refuse a run that cannot fit, and return what compiling has used."""
 
+import ctypes
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -71,6 +73,12 @@ def require_room_for_starts(init: Any, chains: int, draws_in_memory: int) -> Non
     if working >= _SLOW_TO_FILL or not fits(working):
         # A draw has at least a byte for each value, a log density and an acceptance rate.
         require_room(chains * draws_in_memory * (values + 8), working)
+
+
+def release_freed() -> None:
+    """glibc would keep the compiler's tens of megabytes, in heaps that a run's arrays never use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def in_units(size: int) -> str:

@@ -56,4 +56,5 @@ def step_function(problem: Problem, tuning: PyTree) -> NumPyFunction | None:
 def _target(problem: Problem) -> Target:
     with_gradient = lambda point: call_outside(problem.model.density.graph.result, point.real)
     logdensity = lambda point: with_gradient(point)[0]
-    return replace(problem.model.target([]), logdensity=logdensity, with_gradient=with_gradient)
+    target = problem.model.target([])
+    return replace(target, logdensity=logdensity, with_gradient=with_gradient, defers_value=False)

@@ -17,7 +17,7 @@ from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
 from jmcmc.runners.bulk_noise import tile_steps
 from jmcmc.runners.compiler import Compiler
-from jmcmc.runners.lean import TILE_VALUES, LeanProgram
+from jmcmc.runners.lean import TILE_VALUES, LeanProgram, noise_program
 from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement
 from jmcmc.runners.stepper import Stepper
@@ -87,6 +87,13 @@ def full_start(
         return compiler.soon(start, points, compiler.common(shared), compiler.block(own))
 
     return _starts.get((problem.key, placement, signature(shared), signature(own)), compile_)
+
+
+def prepare_noise(problem: Problem, placement: Placement) -> None:
+    """Begin to compile the part of one replicate's lean program that no tuning can change."""
+    request = problem.kernel.noise(problem.layout)
+    steps = tile_steps(request, placement.width, TILE_VALUES)
+    noise_program(compiler_for(problem, placement, False), request, steps, key_words=2)
 
 
 def stepper_of(problem: Problem, shared: Parameters, own: Parameters) -> Stepper:

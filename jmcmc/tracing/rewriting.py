@@ -69,10 +69,18 @@ def rewritten(
             return _narrowed(np.asarray(atom.val, aval.dtype)) if narrow else atom.val
         return _narrowed(known.get(atom)) if narrow else known.get(atom)
 
+    transposed: dict[int, Any] = {}
     for equation, used in needed(jaxpr, outputs).equations:
         operands = [read(atom) for atom in equation.invars]
         if (side := _side_of_fixed_matrix(equation, fixed)) is not None:
-            results = [_vector_times_matrix(equation, operands, side, copies=narrow)]
+            matrix, (axis,) = operands[side], equation.params["dimension_numbers"][0][side]
+            if narrow and matrix.shape[0] > matrix.shape[1]:
+                # Long rows are read fastest. The barrier has it transposed once, outside all loops.
+                if (name := id(equation.invars[side])) not in transposed:
+                    transposed[name] = lax.optimization_barrier(matrix.T)
+                matrix, axis = transposed[name], 1 - axis
+            precision = lax.Precision.HIGHEST if narrow else equation.params["precision"]
+            results = [_matrix_product(matrix, axis, operands[1 - side], precision)]
         elif not narrow:
             results = bind(equation, *operands)
         elif (body := called(equation)) is not None:
@@ -97,14 +105,14 @@ def _side_of_fixed_matrix(equation: Any, fixed: Collection[Var]) -> int | None:
     return side if isinstance(matrix, Literal) or matrix in fixed else None
 
 
-def _vector_times_matrix(equation: Any, operands: list[Any], side: int, *, copies: bool) -> Any:
-    """Over a block of chains, a CPU multiplies twice as fast in this order, and faster still if the
-    matrix is stored as it is read. The barrier has it transposed once, outside all loops."""
-    matrix, vector = operands[side], operands[1 - side]
-    (axis,) = equation.params["dimension_numbers"][0][side]
-    if axis and copies:
-        matrix, axis = lax.optimization_barrier(matrix.T), 0
-    precision = lax.Precision.HIGHEST if copies else equation.params["precision"]
+def _matrix_product(matrix: Any, axis: int, vector: Any, precision: Any) -> Any:
+    """Over a block of chains, a CPU is up to twice as fast with the factors in this order.
+
+    The barrier keeps XLA from swapping them.
+    """
+    if axis and matrix.shape[1] > matrix.shape[0]:
+        product = lax.dot_general(matrix, vector, (((1,), (0,)), ((), ())), precision)
+        return lax.optimization_barrier(product)
     return lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
 
 

@@ -69,7 +69,7 @@ def test_the_force_is_chosen_from_what_it_would_save():
     assert model_of(lambda x, _: -x @ x).force is None
     assert model_of(lambda x, data: logs(x.repeat(SIZE), data), size=1).force is None
     assert model_of(logs).force == "float32"
-    assert replace(model_of(logs), chains=4).force is None
+    assert replace(model_of(logs), chains=4).force == "deferred_value"
     assert model_of(solved).force == "gradient"
     with jax.enable_x64(False):
         assert model_of(logs).force == "gradient"
