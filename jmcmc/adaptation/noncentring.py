@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jmcmc.adaptation.columns import Columns, added, picked, replaced
+from jmcmc.adaptation.columns import Columns, Editor, editor_of
 from jmcmc.adaptation.linearising import Linearising, Stretch
 from jmcmc.adaptation.metric import product
 from jmcmc.model.arrays import Array, namespace
@@ -80,8 +80,8 @@ class Layer:
     def __post_init__(self) -> None:
         vars(self).update({k: tuple(vars(self)[k]) for k in ("children", "parents", "terms")})
 
-    def conditional(self, real: Array, weights: list[Any]) -> _Conditional:
-        shift = picked(real, self.parents) - self.parent_origin
+    def conditional(self, real: Editor, weights: list[Any]) -> _Conditional:
+        shift = real.picked(self.parents) - self.parent_origin
         pulls = [
             self.pulls[index] + (0 if response is None else product(response, shift))
             for index, response in enumerate(self.responses)
@@ -148,35 +148,39 @@ class NonCentring:
         return float(sum(np.linalg.slogdet(np.asarray(own, np.float64))[1] for own in bases))
 
     def at_free(self, free: Array) -> "Mapped":
-        linear, stretches = free, []
+        values, stretches = editor_of(free, self), []
         for part in self.linearised:
-            linear = replaced(linear, part.columns, own := part.linear(picked(free, part.columns)))
+            values.put(part.columns, own := part.linear(values.picked(part.columns)))
             stretches.append(part.free(own)[1])
-        weights, white, laws = self._weights(free), linear, []
-        for layer in self.layers:
-            laws.append(law := layer.conditional(linear, weights))
-            own = _times(layer.inverse, picked(linear, layer.children) - layer.origin)
-            white = replaced(white, layer.children, (own - law.mean) / law.sd)
+        weights = self._weights(free)
+        laws = [layer.conditional(values, weights) for layer in self.layers]
+        whites = []
+        for layer, law in zip(self.layers, laws, strict=True):
+            own = _times(layer.inverse, values.picked(layer.children) - layer.origin)
+            whites.append((own - law.mean) / law.sd)
+            values.put(layer.children, whites[-1])
         for last in self.anchored:
-            white = replaced(white, (last.first,), last.value_and_gradient(free)[0])
-        return Mapped(self, free, white, weights, laws, stretches)
+            values.put((last.first,), last.value_and_gradient(free)[0])
+        return Mapped(self, free, values.whole(), weights, laws, whites, stretches, free)
 
     def at_white(self, white: Array) -> "Mapped":
-        free, laws = white, []
+        values, laws, whites = editor_of(white, self), [], []
         for last in self.anchored:
             gaps = last.value_and_gradient(white)[1][..., 1:]
-            free = added(free, (last.first,), -gaps.sum(-1, keepdims=True))
-        weights = self._weights(free)
+            values.add((last.first,), -gaps.sum(-1, keepdims=True))
+        with_scales = values.whole() if self.anchored else white
+        weights = self._weights(with_scales)
         for layer in self.layers:
-            laws.append(law := layer.conditional(free, weights))
-            own = law.mean + picked(white, layer.children) * law.sd
-            free = replaced(free, layer.children, layer.origin + _times(layer.basis, own))
+            laws.append(law := layer.conditional(values, weights))
+            whites.append(values.picked(layer.children))
+            own = _times(layer.basis, law.mean + whites[-1] * law.sd)
+            values.put(layer.children, layer.origin + own)
         stretches = []
         for part in self.linearised:
-            own, stretch = part.free(picked(free, part.columns))
-            free = replaced(free, part.columns, own)
+            own, stretch = part.free(values.picked(part.columns))
+            values.put(part.columns, own)
             stretches.append(stretch)
-        return Mapped(self, free, white, weights, laws, stretches)
+        return Mapped(self, values.whole(), white, weights, laws, whites, stretches, with_scales)
 
     def _weights(self, real: Array) -> list[Any]:
         xp, weights = namespace(real), list[Any]([1])
@@ -196,8 +200,12 @@ class Mapped(NamedTuple):
     free: Array
     white: Array
     weights: list[Any]
+    # For each layer, its law and its children's white values.
     laws: list[_Conditional]
+    children: list[Array]
     stretches: list[Stretch]
+    # A vector that is ``free`` in the scales' columns, and is known before the rest of that.
+    with_scales: Array
 
     @property
     def log_jacobian(self) -> Any:
@@ -207,50 +215,44 @@ class Mapped(NamedTuple):
 
     def white_gradient(self, gradient: Array) -> Array:
         """From the gradient of the free density."""
+        values = editor_of(gradient, self.free)
         for part, (log, slope) in zip(self.transform.linearised, self.stretches, strict=True):
-            own = picked(gradient, part.columns) * namespace(log).exp(log) + slope
-            gradient = replaced(gradient, part.columns, own)
-        for layer, law in reversed(list(zip(self.transform.layers, self.laws, strict=True))):
-            slope = _times(layer.basis, picked(gradient, layer.children), transposed=True)
-            gradient = replaced(gradient, layer.children, slope * law.sd)
-            gradient = self._passed_on(gradient, layer, law, slope, sign=1)
-        return self._sheared(gradient, sign=-1)
+            values.put(part.columns, values.picked(part.columns) * namespace(log).exp(log) + slope)
+        for number, layer in reversed(list(enumerate(self.transform.layers))):
+            slope = _times(layer.basis, values.picked(layer.children), transposed=True)
+            values.put(layer.children, slope * self.laws[number].sd)
+            self._pass_on(values, number, slope, sign=1)
+        self._shear(values, sign=-1)
+        return values.whole()
 
     def free_gradient(self, gradient: Array) -> Array:
         """The inverse of ``white_gradient``."""
-        gradient = self._sheared(gradient, sign=1)
-        for layer, law in zip(self.transform.layers, self.laws, strict=True):
-            slope = picked(gradient, layer.children) / law.sd
-            own = _times(layer.inverse, slope, transposed=True)
-            gradient = replaced(gradient, layer.children, own)
-            gradient = self._passed_on(gradient, layer, law, slope, sign=-1)
+        self._shear(values := editor_of(gradient, self.free), sign=1)
+        for number, layer in enumerate(self.transform.layers):
+            slope = values.picked(layer.children) / self.laws[number].sd
+            values.put(layer.children, _times(layer.inverse, slope, transposed=True))
+            self._pass_on(values, number, slope, sign=-1)
         for part, (log, slope) in zip(self.transform.linearised, self.stretches, strict=True):
-            own = (picked(gradient, part.columns) - slope) * namespace(log).exp(-log)
-            gradient = replaced(gradient, part.columns, own)
-        return gradient
+            own = (values.picked(part.columns) - slope) * namespace(log).exp(-log)
+            values.put(part.columns, own)
+        return values.whole()
 
-    def _sheared(self, gradient: Array, sign: int) -> Array:
+    def _shear(self, gradient: Editor, sign: int) -> None:
         for last in self.transform.anchored:
-            gaps = last.value_and_gradient(self.free)[1][..., 1:]
-            along = sign * picked(gradient, (last.first,))
-            gradient = added(gradient, last.columns[1:], along * gaps)
-        return gradient
+            gaps = last.value_and_gradient(self.with_scales)[1][..., 1:]
+            gradient.add(last.columns[1:], sign * gradient.picked((last.first,)) * gaps)
 
-    def _passed_on(
-        self, gradient: Array, layer: Layer, law: _Conditional, slope: Array, sign: int
-    ) -> Array:
-        """Add, or take away, what the children's slope gives their parents and scales."""
+    def _pass_on(self, gradient: Editor, number: int, slope: Array, sign: int) -> None:
+        """Add, or take away, what a layer's slope gives its parents and scales."""
+        layer, law, white = self.transform.layers[number], self.laws[number], self.children[number]
         if layer.parents:
-            extra = layer.onto_parents(law, self.weights, slope)
-            gradient = added(gradient, layer.parents, sign * extra)
-        white = picked(self.white, layer.children)
+            gradient.add(layer.parents, sign * layer.onto_parents(law, self.weights, slope))
         for index, term in enumerate(layer.terms):
             if term:
                 scale, power = self.transform.scales[term - 1], self.transform.powers[term - 1]
                 along = -power * self.weights[term] * layer.onto_weight(index, law, white, slope)
-                extra = along * scale.value_and_gradient(self.free)[1]
-                gradient = added(gradient, scale.columns, sign * extra)
-        return gradient
+                extra = along * scale.value_and_gradient(self.with_scales)[1]
+                gradient.add(scale.columns, sign * extra)
 
 
 def _times(matrix: Array | None, vector: Array, *, transposed: bool = False) -> Array:

@@ -169,7 +169,7 @@ def accept_end(
     error, climbed = error_after_cut(start, end, was_cut)
     # A trajectory that stopped short has no way back, whatever its energy.
     failed = was_stopped & ~was_cut
-    error = jnp.where(failed, jnp.inf, error)
+    error = jax.lax.optimization_barrier(jnp.where(failed, jnp.inf, error))
     stats["diverging"] = (is_divergent(start, end) & ~was_cut) | (
         failed & jnp.isfinite(end.logdensity)
     )

@@ -3,12 +3,15 @@
 Momentum is kept in whitened coordinates, where it is standard normal and equals the velocity.
 A trajectory runs in the tuning's non-centred coordinates, if it has any. A state stays in the
 model's own, so tuning can change them at any time.
+
+The barriers change no value. Without one, XLA compiles an expression again for each of its readers.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.lax import optimization_barrier
 
 from jmcmc.adaptation.exploring import Box, StepTuning
 from jmcmc.adaptation.metric import DiagonalMetric, LowRankMetric
@@ -34,7 +37,8 @@ class PhasePoint(NamedTuple):
         cls, tuning: StepTuning, at: Mapped, momentum: Array, logdensity: Array, gradient: Array
     ) -> "PhasePoint":
         """From the model's own log density and gradient."""
-        force = tuning.metric.colour_transposed(at.white_gradient(gradient))
+        gradient = optimization_barrier(gradient)
+        force = tuning.metric.colour_transposed(optimization_barrier(at.white_gradient(gradient)))
         free = at.free, logdensity
         return cls(at.white, momentum, logdensity + at.log_jacobian, gradient, force, free)
 
@@ -64,9 +68,11 @@ def leapfrog(
     real = box.nearest(real) if box else real
     if tuning.noncentring:
         mapped = tuning.noncentring.at_white(real)
+        mapped = mapped._replace(free=optimization_barrier(mapped.free))
         point = PhasePoint.non_centred(tuning, mapped, momentum, *value_and_gradient(mapped.free))
     else:
         logdensity, gradient = value_and_gradient(real)
+        gradient = optimization_barrier(gradient)
         force = tuning.metric.colour_transposed(gradient)
         point = PhasePoint(real, momentum, logdensity, gradient, force)
     return point._replace(momentum=momentum + (1 - first_kick) * step_size * point.force)

@@ -35,9 +35,9 @@ class Goal:
         goal, count = self.min_ess or 0, self.wanted
         ess, name = store.hosts.exchange(store.least_ess(count, goal))[0]
         cap = max(100 * self.draws, math.ceil(200 * goal / schedule.run.chains))
-        # The least of many rough ESSs is too low, so a long way is gone in two parts.
+        # The least of many rough ESSs is too low, so a long way is gone in several parts.
         growth = max(1.05 * goal / max(ess, 1e-9), 1.1)
-        draws = min(math.ceil(count * min(growth, max(growth / 2, 1.5), 16)), cap)
+        draws = min(math.ceil(count * min(growth, max(growth / 2, 1.5), 4)), cap)
         if ess >= goal:
             reason = ""
         elif schedule.state.converged is False:

@@ -22,8 +22,8 @@ def exact_time(rho, length):
     return 1 + 2 * np.sum((1 - lags / length) * rho**lags)
 
 
-@pytest.mark.parametrize("rho", [-0.9, -0.3, 0.0, 0.6, 0.99])
-@pytest.mark.parametrize("shape", [(1, 1001), (4, 16), (3, 19), (128, 250)])
+@pytest.mark.parametrize("rho", [-0.9, -0.3, 0.0, 0.6, 0.8, 0.99])
+@pytest.mark.parametrize("shape", [(1, 1001), (4, 16), (3, 19), (16, 84), (128, 250)])
 def test_long_chains_equal_arviz(rho, shape):
     draws = ar1(rho, *shape, 5)
     expected = [float(az.ess(draws[..., i], method="mean")) for i in range(5)]

@@ -14,6 +14,10 @@ def crudely(gradient):
     return jnp.round(2 * gradient) / 4
 
 
+def with_deferred_value(target):
+    return replace(target, defers_value=True)
+
+
 def with_crude_force(target):
     force = CheapForce(lambda point: crudely(target.with_gradient(point)[1]), is_rounded=True)
     return replace(target, cheap_force=force)
@@ -33,6 +37,15 @@ class CrudeHMC(HMC):
     def initial_tuning(self, layout):
         yes = np.asarray(True)
         return super().initial_tuning(layout)._replace(trusts_rounding=yes, probes_rounding=yes)
+
+
+@pytree_of("step_size", "metric", "trajectory_length")
+@dataclass(frozen=True, eq=False)
+class DeferringHMC(HMC):
+    """It takes the density at a trajectory's end alone, however cheap that is."""
+
+    def transition(self, target, state, noise):
+        return super().transition(with_deferred_value(target), state, noise)
 
 
 @pytree_of("step_size", "metric", "trajectory_length")

@@ -15,12 +15,14 @@ from jmcmc.kernels.leapfrog import PhasePoint
 from jmcmc.kernels.trajectory import integrate
 from jmcmc.model.layout import Layout
 from jmcmc.model.target import CheapForce, Target
-from tests.kernels.crude import crudely, with_crude_force
+from tests.kernels.crude import crudely, with_crude_force, with_deferred_value
 from tests.kernels.steps import quick
 
 BANANA = targets.banana(correlation=0.5)
 START = np.array([0.5, -1.0, 1.0, -0.3])
 STEP, STEPS = 0.15, 6
+FLIP = np.array([1, 1, -1, -1])
+LOW_RANK = LowRankMetric(np.array([0.7, 1.2]), np.array([[0.6], [0.8]]), np.array([1.8]))
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -29,17 +31,18 @@ def with_true_force(target):
     return replace(target, cheap_force=CheapForce(lambda at: target.with_gradient(at)[1], False))
 
 
-def flow(change=lambda target: target, *, two_stage=False, probe=False, step=STEP):
+def flow(change=lambda target: target, *, two_stage=False, probe=False, step=STEP, **settings):
     """From a position and momentum to those at the end, and the rest of what ``integrate`` says."""
 
     def run(point):
         target = change(Target.of(BANANA.logdensity, Layout.of(np.zeros(2)), None))
         tuning = exploring.StepTuning.of(DiagonalMetric(np.ones(2)), np.ones(()), target.layout)
         tuning = tuning._replace(
-            two_stage=jnp.asarray(two_stage), trusts_rounding=jnp.asarray(True)
+            two_stage=jnp.asarray(two_stage), trusts_rounding=jnp.asarray(True), **settings
         )
         value, gradient = target.value_and_gradient(point[:2])
-        start = PhasePoint(point[:2], point[2:], value, gradient, gradient)
+        force = tuning.metric.colour_transposed(gradient)
+        start = PhasePoint(point[:2], point[2:], value, gradient, force)
         end = integrate(
             target, tuning, start, jnp.asarray(step), STEPS, is_probe=jnp.asarray(probe)
         )
@@ -59,7 +62,7 @@ def two_stage_by_hand(outer):
     return np.concatenate([x, p])
 
 
-@pytest.mark.parametrize("change", [lambda target: target, with_true_force])
+@pytest.mark.parametrize("change", [lambda target: target, with_true_force, with_deferred_value])
 def test_the_two_stage_integrator_is_the_published_one(change):
     assert_allclose(flow(change, two_stage=True)(START)[0], two_stage_by_hand(0.211781), 1e-12)
     assert_allclose(flow(change)(START)[0], two_stage_by_hand(0.25), 1e-12)
@@ -72,10 +75,10 @@ def test_with_outer_kicks_of_a_quarter_it_is_the_leapfrog(monkeypatch):
 
 @pytest.mark.parametrize("two_stage", [False, True])
 def test_a_crude_force_changes_the_path_and_keeps_it_reversible(two_stage):
-    crude, flip = flow(with_crude_force, two_stage=two_stage), np.array([1, 1, -1, -1])
+    crude = flow(with_crude_force, two_stage=two_stage)
     end, details = crude(START)
     assert abs(end - two_stage_by_hand(0.25)).max() > 0.05
-    assert_allclose(flip * crude(flip * np.asarray(end))[0], START, atol=1e-12)
+    assert_allclose(FLIP * crude(FLIP * np.asarray(end))[0], START, atol=1e-12)
     assert details.point.logdensity == pytest.approx(BANANA.logdensity(end[:2]))
 
 
@@ -86,8 +89,41 @@ def test_a_probe_takes_the_true_path_and_measures_the_force():
     assert details.force_error == pytest.approx(np.linalg.norm(crudely(gradient) - gradient))
 
 
-def test_a_divergence_is_stopped_without_the_density():
-    end, details = flow(with_true_force, step=2.0)(START)
+@pytest.mark.parametrize("top_speed", [np.inf, 0.5])
+def test_a_rounded_force_follows_a_low_rank_metric_and_its_top_speed(top_speed):
+    rounded = lambda target: replace(
+        target, cheap_force=with_true_force(target).cheap_force._replace(is_rounded=True)
+    )
+    settings = {"metric": LOW_RANK, "top_speed": np.asarray(top_speed)}
+    end, _ = flow(rounded, **settings)(START)
+    assert_allclose(end, flow(**settings)(START)[0], atol=1e-5)
+    assert_allclose(FLIP * flow(rounded, **settings)(FLIP * np.asarray(end))[0], START, atol=1e-6)
+    gradient = jax.grad(BANANA.logdensity)(START[:2])
+    error = np.linalg.norm(LOW_RANK.colour_transposed(np.asarray(crudely(gradient) - gradient)))
+    probe = flow(with_crude_force, probe=True, **settings)(START)[1]
+    assert probe.force_error == pytest.approx(error, 1e-5)
+
+
+@pytest.mark.parametrize(("is_exploring", "values"), [(False, 1), (True, STEPS)])
+def test_a_deferred_value_is_taken_once_unless_chains_are_exploring(is_exploring, values):
+    calls = []
+
+    def counted(target):
+        def logdensity(point):
+            jax.debug.callback(lambda: calls.append(None))
+            return target.logdensity(point)
+
+        return replace(with_deferred_value(target), logdensity=logdensity)
+
+    end, details = flow(counted, exploring=np.asarray(is_exploring))(START)
+    jax.effects_barrier()
+    assert len(calls) == values
+    assert details.point.logdensity == pytest.approx(BANANA.logdensity(end[:2]))
+
+
+@pytest.mark.parametrize("change", [with_true_force, with_deferred_value])
+def test_a_divergence_is_stopped_without_the_density(change):
+    end, details = flow(change, step=2.0)(START)
     expected, with_density = flow(step=2.0)(START)
     assert details.was_stopped and with_density.was_stopped
     assert_allclose(end[:2], expected[:2])

@@ -75,12 +75,21 @@ def test_the_force_is_chosen_from_what_it_would_save():
         assert model_of(logs).force == "gradient"
 
 
+def test_a_deferred_value_is_the_density():
+    logs = lambda x, data: jnp.sum(jax.nn.softplus(data["y"] * x[0] + x[1]))
+    model, x = replace(model_of(logs), chains=4), np.linspace(-1, 1, SIZE)
+    target = model.target(model.density.constants)
+    assert target.defers_value
+    assert_allclose(jax.jit(target.logdensity)(Point(x)), logs(x, DATA), 1e-12)
+
+
 def test_a_check_in_the_density_is_not_dropped():
     def checked(x, data):
         jax.debug.callback(lambda _: None, x)
         return jnp.sum(jnp.log1p((data["tall"] @ x) ** 2))
 
     assert model_of(checked).force == "gradient"
+    assert replace(model_of(checked), chains=4).force is None
 
 
 def test_operations_count_what_the_outputs_need_and_the_arguments_reach():
