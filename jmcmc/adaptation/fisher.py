@@ -40,8 +40,9 @@ def fit_fisher(
         scale = _diagonal(real, centred_gradient, reach, np.asarray(old.scale))
         new = DiagonalMetric(np.clip(scale, 1 / SCALE_LIMIT, SCALE_LIMIT))
         if isinstance(old, LowRankMetric):
-            found = _low_rank(real / scale, centred_gradient * scale, len(old.stretch), reach)
-            new = LowRankMetric(new.scale, *found)
+            real /= scale
+            centred_gradient *= scale
+            new = LowRankMetric(new.scale, *_low_rank(real, centred_gradient, len(old.stretch), reach))
     if not all(array is None or np.isfinite(array).all() for array in new):
         return old, 1.0
     new_force = centred(np.asarray(new.colour_transposed(gradient)), weights)
@@ -85,7 +86,7 @@ def _low_rank(
     if each := min(rank, count // 16):
         found = [leading_directions(rows[:half], each) for rows in (real, gradient)]
         span = np.linalg.qr(np.hstack(found))[0]
-        spread, steepness = (np.sqrt(2) * rows[half:] @ span for rows in (real, gradient))
+        spread, steepness = (np.sqrt(2) * (rows[half:] @ span) for rows in (real, gradient))
         root = _solve(spread.T @ spread, steepness.T @ steepness, reach)
         vectors, values, _ = np.linalg.svd(root)
         strength = abs(2 * np.log(values))

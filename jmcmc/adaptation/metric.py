@@ -113,7 +113,9 @@ class LowRankMetric(NamedTuple):
 
         if not is_traced((vector, changes)):
             used = np.flatnonzero(changes)
-            return vector + (vector @ self.basis[:, used] * changes[used]) @ rows[used]
+            result = (vector @ self.basis[:, used] * changes[used]) @ rows[used]
+            result += vector
+            return result
         if len(changes) <= _FEW_DIRECTIONS or rows.size < _LARGE_BASIS:
             return along_all()
         # In many dimensions few directions stand out, and then the rest need not be read.
