@@ -105,8 +105,10 @@ class InterpretedBatch(Batch):
         if self._form_numbers[0] != form:
             self._begin_form()
         if self.allowance and self._would_outlast_allowance():
-            # The other cores are idle now, and will all be wanted for the step.
+            # The other cores are idle now. Coordinates found after exploring are seldom replaced.
             prepare_noise(self._problem, self.placement)
+            if self._form_numbers[0] and not tuning.exploring:
+                self._programs()
 
     def note_frozen(self) -> None:
         self.allowance *= not self._would_outlast_allowance()
