@@ -42,7 +42,9 @@ def fit_fisher(
         if isinstance(old, LowRankMetric):
             real /= scale
             centred_gradient *= scale
-            new = LowRankMetric(new.scale, *_low_rank(real, centred_gradient, len(old.stretch), reach))
+            new = LowRankMetric(
+                new.scale, *_low_rank(real, centred_gradient, len(old.stretch), reach)
+            )
     if not all(array is None or np.isfinite(array).all() for array in new):
         return old, 1.0
     new_force = centred(np.asarray(new.colour_transposed(gradient)), weights)

@@ -20,14 +20,16 @@ from jmcmc.kernels.state import State
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Record
-from jmcmc.runners.bulk_noise import dealt_tile
+from jmcmc.runners.bulk_noise import dealt_tile, tile_steps
 from jmcmc.runners.compiler import Compiler
 from jmcmc.runners.memory import release_freed
 from jmcmc.runners.steps import Span
 from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.settings import program_settings
 
-TILE_VALUES = 2**16
+# A call moves every position to and from the host, which takes this many steps to repay.
+STEPS_IN_A_CALL = 24
+_TILE_VALUES, _MOST_TILE_VALUES = 2**16, 2**19
 
 _noise_programs: LRUCache[Future[Any]] = LRUCache(64)
 
@@ -47,7 +49,6 @@ class LeanProgram:
         steps: Callable[..., PyTree],
         compiler: Compiler,
         request: PyTree,
-        tile_steps: int,
         arguments: tuple[State, Any, Parameters, Parameters, Span],
     ) -> "LeanProgram":
         """``arguments`` are the shapes of those of ``chunk``."""
@@ -58,14 +59,15 @@ class LeanProgram:
                 lambda a: a.update(shape=(a.shape[-1], *a.shape[:-1])), (states, own)
             )
         width = compiler.placement.width
+        length = lean_tile_steps(request, width)
 
         def of_tile(asked: Noise, one: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
             block = (width, *one.shape) if axis == 0 else (*one.shape, width)
-            return one.update(shape=(tile_steps, *(one.shape if asked.kind == "jitter" else block)))
+            return one.update(shape=(length, *(one.shape if asked.kind == "jitter" else block)))
 
         tile = compiler.common(jax.tree.map(of_tile, request, noise_shapes(request)))
         compiled = compiler.soon(steps, states, tile, shared, own, span)
-        noise = noise_program(compiler, request, tile_steps, keys.shape[0])
+        noise = noise_program(compiler, request, keys.shape[0])
         return cls(compiled, noise, tile, axis)
 
     def once_compiled(self, function: Callable[..., PyTree]) -> Future[Callable[..., PyTree]]:
@@ -109,15 +111,21 @@ class LeanProgram:
         return states, [_moved(rows, 1, -1) for rows in records], counts
 
 
+def lean_tile_steps(request: PyTree, chains: int) -> int:
+    least = min(STEPS_IN_A_CALL, tile_steps(request, chains, _MOST_TILE_VALUES))
+    return max(tile_steps(request, chains, _TILE_VALUES), least)
+
+
 def noise_program(
-    compiler: Compiler, request: PyTree, tile_steps: int, key_words: int
+    compiler: Compiler, request: PyTree, key_words: int
 ) -> Future[Callable[..., PyTree]]:
     """It knows nothing of the model, and so serves every one of the same size."""
     axis = 0 if compiler.over == "data" else -1
+    length = lean_tile_steps(request, compiler.placement.width)
     plain = Compiler(compiler.placement, "chains", uses_gradient=False)
 
     def noise(keys: Array, first: Array, phase: Array) -> PyTree:
-        return dealt_tile(request, keys, first, tile_steps, phase, axis)
+        return dealt_tile(request, keys, first, length, phase, axis)
 
     def compile_soon() -> Future[Any]:
         keys = plain.block(jax.ShapeDtypeStruct((key_words,), np.uint32))
@@ -125,7 +133,7 @@ def noise_program(
         return plain.soon(noise, keys, span.first, span.phase)
 
     asked, structure = jax.tree.flatten(request)
-    key = *asked, structure, tile_steps, axis, plain, key_words, program_settings()
+    key = *asked, structure, axis, plain, key_words, program_settings()
     return _noise_programs.get(key, compile_soon)
 
 

@@ -15,9 +15,8 @@ from jmcmc.kernels.state import Counts, State, Substeps
 from jmcmc.model.arrays import PyTree, shapes_of, signature
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
-from jmcmc.runners.bulk_noise import tile_steps
 from jmcmc.runners.compiler import Compiler
-from jmcmc.runners.lean import TILE_VALUES, LeanProgram, noise_program
+from jmcmc.runners.lean import STEPS_IN_A_CALL, LeanProgram, lean_tile_steps, noise_program
 from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement
 from jmcmc.runners.stepper import Stepper
@@ -28,7 +27,7 @@ from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.settings import collector_paused
 
 # The size of the buffer that a call fills with records.
-_RECORD_VALUES = 2**17
+_RECORD_VALUES, _MOST_LEAN_RECORD_VALUES = 2**17, 2**20
 _ACCELERATOR_RECORD_VALUES = 2**24
 
 _programs: LRUCache["Program"] = LRUCache(64)
@@ -92,8 +91,7 @@ def full_start(
 def prepare_noise(problem: Problem, placement: Placement) -> None:
     """Begin to compile the part of one replicate's lean program that no tuning can change."""
     request = problem.kernel.noise(problem.layout)
-    steps = tile_steps(request, placement.width, TILE_VALUES)
-    noise_program(compiler_for(problem, placement, False), request, steps, key_words=2)
+    noise_program(compiler_for(problem, placement, False), request, key_words=2)
 
 
 def stepper_of(problem: Problem, shared: Parameters, own: Parameters) -> Stepper:
@@ -136,9 +134,11 @@ def _compile(
     point = problem.layout.point_shapes()
     state, record, _ = shapes_of(jax.eval_shape(partial(_start, problem), point, shared, own))
     packing = Packing.of(record)
-    longest = tile_steps(request, placement.width, TILE_VALUES) if is_lean else EPOCH_STEPS
+    longest = lean_tile_steps(request, placement.width) if is_lean else EPOCH_STEPS
     budget = _RECORD_VALUES if placement.on_cpu else _ACCELERATOR_RECORD_VALUES
-    capacity = min(max(budget // max(placement.width * _count(record), 1), 4), longest)
+    values = max(placement.width * _count(record), 1)
+    least = min(STEPS_IN_A_CALL, _MOST_LEAN_RECORD_VALUES // values) if is_lean else 0
+    capacity = min(max(budget // values, least, 4), longest)
 
     def chunk(states: State, source: Any, shared: PyTree, own: PyTree, span: Span) -> PyTree:
         """``source`` is the chains' keys or, for a lean program, their noise."""
@@ -151,7 +151,7 @@ def _compile(
     keys = jax.ShapeDtypeStruct((3 if packed else 2,), np.uint32)
     span = compiler.common(Span.of(0, 0, 0, 0))
     shapes = *compiler.block((state, keys)), compiler.common(shared), compiler.block(own), span
-    lean = LeanProgram.of(chunk, compiler, request, longest, shapes) if is_lean else None
+    lean = LeanProgram.of(chunk, compiler, request, shapes) if is_lean else None
     steps = lean.once_compiled(lean.chunk) if lean else compiler.soon(chunk, *shapes)
     if lean and problem.kernel.can_stand_still and not problem.traced_kernel:
         start, is_quick = lean.once_compiled(partial(lean.start, problem.kernel, state)), True
