@@ -67,7 +67,7 @@ def cheap_force(kind: ForceKind, density: Graph, constants: list[Array]) -> Chea
 
 
 def value_and_gradient(density: Graph, constants: list[Array], point: Point) -> tuple[Array, Array]:
-    """The graph's own results to within rounding, with its matrix products in a quicker order."""
+    """The graph's own results to within rounding, with its products and sums in a quicker order."""
     value, gradient = _rewritten(density, constants, point, (True, True), narrow=False)
     return value, gradient
 

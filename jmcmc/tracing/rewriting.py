@@ -1,4 +1,4 @@
-"""A jaxpr replayed in float32, or with quicker products, without running the function again."""
+"""A jaxpr replayed in float32, or in a quicker order, without running the function again."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -81,6 +81,8 @@ def rewritten(
                 matrix, axis = transposed[name], 1 - axis
             precision = lax.Precision.HIGHEST if narrow else equation.params["precision"]
             results = [_matrix_product(matrix, axis, operands[1 - side], precision)]
+        elif equation.primitive is lax.scatter_add_p:
+            results = [_scatter_add(equation.params, *operands)]
         elif not narrow:
             results = bind(equation, *operands)
         elif (body := called(equation)) is not None:
@@ -116,18 +118,22 @@ def _matrix_product(matrix: Any, axis: int, vector: Any, precision: Any) -> Any:
     return lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
 
 
-def _scatter_add(*arguments: Any) -> Any:
+def _scatter_add(options: dict[str, Any], totals: Any, indices: Any, terms: Any) -> Any:
     """Rows of one group often lie together, and each addition would wait for the one before. So
     neighbouring rows go to different partial sums."""
-    totals, indices, terms, numbers, mode = arguments
-    if not (
-        totals.ndim == terms.ndim == indices.ndim - 1 == 1
-        and len(terms) >= _PARTIAL_SUMS**2 * len(totals)
-    ):
+    numbers, mode = options["dimension_numbers"], options["mode"]
+    is_by_row = totals.ndim == terms.ndim == 1 and indices.shape == (len(terms), 1)
+    if not (is_by_row and len(terms) >= _PARTIAL_SUMS**2 * len(totals)):
+        # Not bound as it stands, since its own addition was traced for one type.
         return lax.scatter_add(totals, indices, terms, numbers, mode=mode)
-    offsets = len(totals) * (jnp.arange(len(terms), dtype=indices.dtype) % _PARTIAL_SUMS)
-    sums = jnp.zeros(_PARTIAL_SUMS * len(totals), totals.dtype)
-    sums = lax.scatter_add(sums, indices + offsets[:, None], terms, numbers, mode=mode)
+    size, groups = len(totals), jnp.asarray(indices[:, 0], int)
+    if mode == lax.GatherScatterMode.CLIP:
+        groups = groups.clip(0, size - 1)
+    offsets = size * (jnp.arange(len(terms)) % _PARTIAL_SUMS)
+    # An index out of bounds is dropped, and must not land in another partial sum.
+    places = jnp.where((groups >= 0) & (groups < size), groups + offsets, -1).astype(np.int32)
+    sums = jnp.zeros(_PARTIAL_SUMS * size, totals.dtype)
+    sums = lax.scatter_add(sums, places[:, None], terms, numbers, mode="drop")
     return totals + sums.reshape(_PARTIAL_SUMS, -1).sum(0)
 
 
@@ -137,9 +143,6 @@ def _in_float32(equation: Any, operands: list[Any]) -> list[Any]:
         name: np.dtype("float32") if isinstance(value, np.dtype) and value == np.float64 else value
         for name, value in equation.params.items()
     }
-    if "update_jaxpr" in options:
-        # The scatter's own addition was traced for float64.
-        return [_scatter_add(*operands, options["dimension_numbers"], options["mode"])]
     if "precision" in options:
         # Accelerators round the factors of a float32 product unless told not to.
         options["precision"] = (lax.Precision.HIGHEST,) * 2

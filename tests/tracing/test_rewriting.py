@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Problem
 from jmcmc.tracing.jaxprs import equations
+from jmcmc.tracing.rewriting import rewritten
 from jmcmc.tracing.traced import trace
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -63,6 +64,15 @@ def test_the_force_is_the_gradient_in_float32_and_the_ends_stay_in_float64(mean,
     assert not any(aval.dtype == np.float64 and aval.size > SIZE for aval in outputs)
 
 
+@pytest.mark.parametrize("mode", ["drop", "clip", "promise_in_bounds"])
+def test_partial_sums_treat_an_index_out_of_bounds_as_jax_does(mode):
+    groups = DATA["group"] * 3 - 40
+    summed = lambda y: jnp.ones(SIZE).at[groups].add(y, mode=mode)
+    closed = jax.make_jaxpr(summed)(DATA["y"])
+    replay = lambda y: rewritten(closed.jaxpr, closed.consts, [y], [True], narrow=False)[0]
+    assert_allclose(jax.jit(replay)(DATA["y"]), summed(DATA["y"]), 1e-12)
+
+
 def test_the_force_is_chosen_from_what_it_would_save():
     logs = lambda x, data: jnp.sum(jnp.log1p((data["y"] - x[data["group"]]) ** 2))
     solved = lambda x, data: logs(jnp.linalg.solve(jnp.eye(SIZE) + jnp.outer(x, x), x), data)
@@ -76,7 +86,7 @@ def test_the_force_is_chosen_from_what_it_would_save():
 
 
 def test_a_deferred_value_is_the_density():
-    logs = lambda x, data: jnp.sum(jax.nn.softplus(data["y"] * x[0] + x[1]))
+    logs = lambda x, data: jnp.sum(jnp.log1p((data["y"] * x[0] + x[1]) ** 2))
     model, x = replace(model_of(logs), chains=4), np.linspace(-1, 1, SIZE)
     target = model.target(model.density.constants)
     assert target.defers_value
