@@ -161,7 +161,7 @@ def with_inverse(metric: Metric) -> Metric:
 def product(matrix: Array, vector: Array) -> Array:
     if not is_traced((matrix, vector)):
         # Rows that are stored by column stay so.
-        by_column = isinstance(vector, np.ndarray) and vector.ndim == 2 and np.isfortran(vector)
+        by_column = isinstance(vector, np.ndarray) and vector.ndim == 2 and vector.flags.fnc
         return (matrix @ vector.T).T if by_column else vector @ matrix.T
     if matrix.shape[1] <= _LARGEST_UNROLLED:
         # A call into a matrix library costs more than so few multiplications.
