@@ -34,7 +34,7 @@ ELEMENTWISE = {
     **{name: f"np.{name}({{}})" for name in ("exp", "expm1", "log", "log1p", "sqrt", "tanh")},
 }
 _REDUCTIONS = {"reduce_sum": "add", "reduce_or": "logical_or", "reduce_and": "logical_and"}
-_VIEWS = ("slice", "squeeze", "transpose", "optimization_barrier")
+_VIEWS = ("slice", "squeeze", "transpose")
 # A matrix library multiplies and adds so many values in the time that NumPy handles one.
 _PRODUCTS_FOR_A_VALUE = 4
 _POWERS = {0.5: "np.sqrt({})", -0.5: "1 / np.sqrt({})", 2: "{0} * {0}", 1: "{}"}
