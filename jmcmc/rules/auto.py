@@ -12,6 +12,8 @@ from jmcmc.rules.window import Window, WindowSize
 
 # Batch means this variable make a batch about 5.5 relaxation times long.
 _MOST_BATCH_VARIANCE = 0.3
+# From this, a window about three times as long gets there.
+_NEAR_BATCH_VARIANCE = 0.7
 _MOST_LATE_CORRELATION = 0.1
 _MOST_TRACE_VARIANCE = 8
 _FALSE_ALARMS = 0.005
@@ -24,7 +26,8 @@ class Auto(Rule):
     A window passes when it is several relaxation times long, and the mean over all chains did not
     drift across it. Any bias at its beginning was then within the error of that mean, and has
     shrunk a hundredfold by its end. More chains see a smaller drift, and so burn in for longer.
-    Each window is twice as long as the last, and repeated failures bring more tuning.
+    Each window is twice as long as the last, and repeated failures bring more tuning. After that,
+    a gradient kernel's window that was merely too short goes on instead.
 
     Args:
         max_steps: Give up here, with ``converged=False``. By default 2,000 for HMC and NUTS,
@@ -42,10 +45,11 @@ class Auto(Rule):
         return WindowSize(self.first_steps * batches << number, 32 * batches)
 
     def judge(self, run: RunInfo, window: Window, tuning: PyTree) -> Verdict:
-        return Verdict(standstill(run, window) or _remembered(run, window))
+        objection = standstill(run, window)
+        return Verdict(objection) if objection else _remembered(run, window)
 
 
-def _remembered(run: RunInfo, window: Window) -> str:
+def _remembered(run: RunInfo, window: Window) -> Verdict:
     values, names = watched(window), run.names
     if values.shape[1] > 3 and window.chains >= 8:
         widest = stationarity.principal_component(values[:, :-1])
@@ -79,4 +83,5 @@ def _remembered(run: RunInfo, window: Window) -> str:
             measured.trace_variance > _MOST_TRACE_VARIANCE, measured.trace_variance, names
         )
         objections.append(f"the chains swing together in {some(found, 3)}, as periodic ones do")
-    return "; ".join(objections)
+    is_near = measured.batch_variance.max() < _NEAR_BATCH_VARIANCE and not drifting.any()
+    return Verdict("; ".join(objections), is_too_short=bool(objections and is_near))

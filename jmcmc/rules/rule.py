@@ -1,4 +1,4 @@
-"""What a burn-in rule is: a judge of windows of a frozen kernel, each twice as long as the last."""
+"""What a burn-in rule is: a judge of ever longer windows of a frozen kernel."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -37,11 +37,13 @@ class Verdict(NamedTuple):
     """Why burn-in must go on, or "" if it may end.
 
     A pass can ask for ``more_steps`` that nobody watches. ``work`` is what judging cost.
+    ``is_too_short`` says that the same window might pass if it went on a few times as long.
     """
 
     objection: str = ""
     more_steps: int = 0
     work: Work = Work()
+    is_too_short: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

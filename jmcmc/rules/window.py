@@ -13,6 +13,7 @@ from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Record
 
 _MOST_VALUES = 2**24
+_ENOUGH_TO_THIN = 96
 
 
 class WindowSize(NamedTuple):
@@ -70,6 +71,33 @@ class Window:
         arrays = self.real, self.integer, self.logdensity, self.observed
         own = jax.tree.map(lambda array: np.ascontiguousarray(array[..., chains]), arrays)
         return Window(self.steps, self.stride, *own)
+
+    def thinned(self) -> "Window":
+        """Of a frozen kernel: every third snapshot if there are many, so the stride stays odd."""
+        if len(self.logdensity) < _ENOUGH_TO_THIN:
+            return self
+        kept = slice((len(self.logdensity) - 1) % 3, None, 3)
+        real, integer, logdensity = (array[kept].copy() for array in self._snapshots)
+        return Window(self.steps, 3 * self.stride, real, integer, logdensity, [])
+
+    def sequel(self) -> WindowSize:
+        """A window half as long, with snapshots as far apart. It is empty if there is no room."""
+        count = len(self.logdensity) // 2
+        if (self.real.size + self.integer.size) * 3 // 2 > _MOST_VALUES:
+            count = 0
+        return WindowSize(count * self.stride, count)
+
+    def followed_by(self, sequel: "Window") -> "Window":
+        """Both as one window of a frozen kernel; or the sequel alone, if it is spaced otherwise."""
+        if sequel.stride != self.stride or sequel.steps % self.stride:
+            return sequel
+        pairs = zip(self._snapshots, sequel._snapshots, strict=True)
+        real, integer, logdensity = map(np.concatenate, pairs)
+        return Window(self.steps + sequel.steps, self.stride, real, integer, logdensity, [])
+
+    @property
+    def _snapshots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.real, self.integer, self.logdensity
 
     def write(self, first: int, chains: slice | np.ndarray, records: Record) -> None:
         own = (self.real, self.integer, self.logdensity, self.observed)

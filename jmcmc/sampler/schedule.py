@@ -24,6 +24,10 @@ from jmcmc.sampler.tuner import Tuner
 _MOST_TRIES = 3
 _GRADIENT_RETUNING = 64
 _FIRST_PRICED_STEPS = 4
+# The first windows are short, and tuning again after them often finds a funnel.
+_FIRST_CONTINUED = 3
+# A window that still fails at so many times its first length is given up.
+_MOST_GROWTH = 6
 
 
 def as_burn_in(burn_in: Any) -> int | Rule:
@@ -47,6 +51,7 @@ class ScheduleState:
     ``anchor`` holds the chains' values, ``(scalar, chain)``, after ``anchor_step`` steps.
     ``pilots`` numbers the chains that run while the others wait, and so skip their transitions.
     ``families`` gives the place among them of each chain's own pilot.
+    ``earlier`` is the judged window that the next one continues.
     """
 
     end: int | None
@@ -62,6 +67,7 @@ class ScheduleState:
     families: np.ndarray | None = None
     pilots: np.ndarray | None = None
     skipped: int = 0
+    earlier: Window | None = None
 
 
 class Schedule:
@@ -104,6 +110,8 @@ class Schedule:
             if state.step < anchor_step:
                 return WindowSize(anchor_step - state.step, 1)
             return WindowSize(state.end - state.step, 0)
+        if state.earlier is not None:
+            return state.earlier.sequel()
         size, left = self.rule.window_size(self.run, state.judged), self._left()
         # A last window shorter than this one could show nothing more.
         return size if left >= 2 * size.steps else size._replace(steps=left)
@@ -112,20 +120,22 @@ class Schedule:
         """Take in a finished window. If chains should restart, return each chain's source."""
         state, verdict = self.state, None
         is_judged = state.end is None and not self.tuner.is_tuning
+        whole = window if state.earlier is None else state.earlier.followed_by(window)
         if is_judged and not self._is_stranded(window):
             # Before anything changes, since a rule that runs chains of its own can be stopped.
             run = self.run._replace(superchains=state.superchains)
-            verdict = self.rule.judge(run, window, self.tuner.tuning())
+            verdict = self.rule.judge(run, whole, self.tuner.tuning())
         state.step += window.steps
-        state.judged += is_judged
+        state.judged += is_judged and state.earlier is None
+        state.earlier = None
         state.skipped += window.steps * (self.run.chains - window.chains)
         if state.pilots is None:
-            self._note_anchor(window)
+            self._note_anchor(whole)
         sources = None
         if self.tuner.is_tuning:
             sources = self._tune(window, start_at)
         elif verdict is not None:
-            self._heed(verdict, window)
+            self._heed(verdict, whole)
         elif is_judged:
             self.rescue()
         if not (self.is_done or self._affordable()):
@@ -137,6 +147,8 @@ class Schedule:
 
     def restore(self, stored: dict[str, Any]) -> None:
         self.state = rebuilt(self.state, stored["schedule"])
+        if isinstance(self.state.earlier, dict):
+            self.state.earlier = Window(**self.state.earlier)
         self.tuner.state = rebuilt(self.tuner.state, stored["tuner"])
         self.tuner.memories = [
             learner.init() if learner.tunes and memory is None else rebuilt(learner.init(), memory)
@@ -185,7 +197,7 @@ class Schedule:
         state = self.state
         if self.tuner.is_tuning:
             self.tuner.freeze()
-        state.end, state.converged, state.pilots = state.step, False, None
+        state.end, state.converged, state.pilots, state.earlier = state.step, False, None, None
         self.allowance = self.allowance._replace(ran_out=True)
 
     def _anchor_step(self) -> int:
@@ -266,17 +278,39 @@ class Schedule:
             if not (state.converged or state.objection):
                 state.objection = f"{verdict.more_steps - self._left():,} more steps were needed"
             state.end = state.step + min(verdict.more_steps, self._left())
-        elif (
-            self.rule.retunes and self.run.problem.needs_tuning and self._left() >= 4 * window.steps
-        ):
-            astray = not bulk(self.tuner.as_moved(window)).all() or bool(
-                standstill(self.run, window)
-            )
-            # The first window is so short that a well-tuned kernel often fails it.
-            if astray or state.judged > 1:
-                most = min(4 * window.steps, self._left() // 3)
-                # Gradients show a metric in few steps, where positions alone need a long window.
-                least = window.steps
-                if not self.run.problem.is_diffusive:
-                    least = min(least, _GRADIENT_RETUNING)
-                self.tuner.begin(least, most, explore=astray)
+        elif verdict.is_too_short and self._may_continue(thinned := window.thinned()):
+            state.earlier = thinned
+        else:
+            # The next window is longer than this one has become.
+            while self._first_length() * 2 < window.steps:
+                state.judged += 1
+            self._retune(window)
+
+    def _first_length(self) -> int:
+        """Of the window that was last judged, before it was continued."""
+        return self.rule.window_size(self.run, self.state.judged - 1).steps
+
+    def _may_continue(self, window: Window) -> bool:
+        """A walk gains more from tuning again, since each longer spell gives it a better metric."""
+        return (
+            self.state.judged >= _FIRST_CONTINUED
+            and not self.run.problem.is_diffusive
+            and window.steps < _MOST_GROWTH * self._first_length()
+            and 0 < window.sequel().steps <= self._left() // 2
+            and not self._is_astray(window)
+        )
+
+    def _is_astray(self, window: Window) -> bool:
+        return not bulk(self.tuner.as_moved(window)).all() or bool(standstill(self.run, window))
+
+    def _retune(self, window: Window) -> None:
+        problem = self.run.problem
+        if not (self.rule.retunes and problem.needs_tuning and self._left() >= 4 * window.steps):
+            return
+        astray = self._is_astray(window)
+        # The first window is so short that a well-tuned kernel often fails it.
+        if astray or self.state.judged > 1:
+            most = min(4 * window.steps, self._left() // 3)
+            # Gradients show a metric in few steps, where positions alone need a long window.
+            least = window.steps if problem.is_diffusive else min(window.steps, _GRADIENT_RETUNING)
+            self.tuner.begin(least, most, explore=astray)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jmcmc.checkpoint.codec import FORMAT
-from tests.sampler.runs import HARD, TUNED, crash
+from tests.sampler.runs import HARD, SLOW, TUNED, crash, is_continuing
 
 HERE = Path(__file__).parent
 
@@ -61,6 +61,7 @@ def test_the_names_are_those_of_the_docs(tmp_path):
             lambda sampler, step=step: sampler.batch.steps[0] > step,
             steps=4,
         )
+    crash(SLOW, tmp_path / "slow", is_continuing)
     states = [path.read_bytes() for path in tmp_path.rglob("state-*")]
     for path in HERE.glob(f"stored/format-{FORMAT}/cases/*.tar.xz"):
         with tarfile.open(path) as archive:

@@ -53,6 +53,13 @@ WALK = {
     "burn_in": 40,
     "seed": 1,
 }
+# Its autocorrelation time is about 70 steps, so a judged window is too short and is continued.
+SLOW = WALK | {"kernel": jmcmc.HMC(0.12, 2, metric=1.0), "burn_in": "auto", "chains": 16}
+
+
+def is_continuing(sampler):
+    state = sampler.schedules[0].state
+    return state.earlier is not None and sampler.batch.steps[0] > state.step + 10
 
 
 def funnel(position):
