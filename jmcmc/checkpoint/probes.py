@@ -36,7 +36,8 @@ class Prober:
     """Compiles in the background, from the moment it is made."""
 
     def __init__(self, problem: Problem) -> None:
-        traced = _at_one_point(problem)
+        # Row by row, so that a stored probe is rounded alike whichever release has made it.
+        traced = _at_one_point(problem.as_written())
         self._constants = traced.constants
         self._host_calls = problem.model.host_calls if traced.graph.calls_host else None
         self.program = _programs.get(traced.graph.key, lambda: _compile(traced, problem))

@@ -18,6 +18,7 @@ from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target
 from jmcmc.tracing.cost import Operations
 from jmcmc.tracing.errors import UntraceableError, explained
+from jmcmc.tracing.sufficient.summarise import summarised
 from jmcmc.tracing.traced import Traced, trace
 
 Function = Callable[..., PyTree]
@@ -25,10 +26,14 @@ Function = Callable[..., PyTree]
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """``density`` maps a Point to its log density, and to the gradient too if ``has_gradient``."""
+    """``density`` maps a Point to its log density, and to the gradient too if ``has_gradient``.
+
+    It is the user's own trace, ``written``, or the same function from sufficient statistics.
+    """
 
     layout: Layout
     data: Data
+    written: Traced
     density: Traced
     has_gradient: bool
     # Maps a position to the values that are stored beside the draws, by the argument's name.
@@ -67,9 +72,27 @@ class Model:
             if isinstance(logdensity, BlackBox)
             else losses.among_constants(logdensity, density.own_constants)
         )
-        return cls(
-            layout, data, density, gradient, traced, host_calls, found, logdensity is not None
+        densities, has_density = (
+            (density, summarised(density, layout.point_shapes())),
+            logdensity is not None,
         )
+        return cls(layout, data, *densities, gradient, traced, host_calls, found, has_density)
+
+    def with_data(self, data: Data) -> "Model":
+        """For data of the same outline, if its arrays are no more than arguments of the traces."""
+        written, extras = data.into(self.written), self.extras and data.into(self.extras)
+        density = written
+        if self.is_summarised:
+            density = summarised(written, self.layout.point_shapes())
+        other = replace(self, data=data, written=written, density=density, extras=extras)
+        if density.graph is self.density.graph:
+            # What follows from the graph alone need not be worked out again.
+            vars(other).update(force=self.force, operations=self.operations)
+        return other
+
+    @property
+    def is_summarised(self) -> bool:
+        return self.density is not self.written
 
     @property
     def losses(self) -> list[losses.Loss]:

@@ -25,13 +25,16 @@ def problems_for(
             found.append(error)
             continue
         first = first or (number, problem)
-        if problem.key != first[1].key:
+        if problem.key != first[1].key and problem.as_written().key != first[1].as_written().key:
             raise ValueError(
                 f"The model is another program on data[{number}] than on data[{first[0]}]: a "
                 "shape, or a plain number or size that it reads, differs. Give numbers as arrays "
                 "of at least one axis, or call sample on each."
             )
         found.append(problem)
+    if len({one.key for one in found if isinstance(one, Problem)}) > 1:
+        # Only some sets have sufficient statistics, and all must share one program.
+        return [one.as_written() if isinstance(one, Problem) else one for one in found]
     return found
 
 
@@ -43,13 +46,11 @@ def _only_reads_data(problem: Problem) -> bool:
 
 
 def _with_data(problem: Problem, given: Any) -> Problem:
-    model, data = problem.model, problem.model.data.like(given)
-    extras = model.extras and data.into(model.extras)
-    other = replace(model, data=data, density=data.into(model.density), extras=extras)
-    # What follows from the graph alone need not be worked out again.
-    vars(other).update(force=model.force, operations=model.operations)
-    changed = replace(problem, model=other)
-    vars(changed).update(key=problem.key, parts=problem.parts, learners=problem.learners)
+    model = problem.model.with_data(problem.model.data.like(given))
+    changed = replace(problem, model=model)
+    vars(changed).update(parts=problem.parts, learners=problem.learners)
+    if model.density.graph is problem.model.density.graph:
+        vars(changed).update(key=problem.key)
     return changed
 
 

@@ -113,6 +113,13 @@ class Problem:
         traced = TracedKernel.of(kernel, self.model) if kernel.runs_user_code else None
         return replace(self, kernel=kernel, traced_kernel=traced)
 
+    def as_written(self) -> "Problem":
+        """With a density that reads every row of the data."""
+        if not self.model.is_summarised:
+            return self
+        model = replace(self.model, density=self.model.written)
+        return replace(self, model=model).with_kernel(self.kernel)
+
     def labelled(
         self, logdensity: Any, derived: Any, coords: Coords, dims: Dims, observed: Any
     ) -> "Problem":

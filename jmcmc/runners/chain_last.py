@@ -20,15 +20,15 @@ from jax import lax
 from jax.extend.core import Literal, Primitive, primitives
 
 from jmcmc.model.arrays import Array, PyTree, select
-from jmcmc.tracing.jaxprs import bind, called, equations, varying_outputs, varying_results
+from jmcmc.tracing.jaxprs import (
+    ELEMENTWISE,
+    bind,
+    called,
+    equations,
+    varying_outputs,
+    varying_results,
+)
 
-_ELEMENTWISE = {
-    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "clamp"),
-    *("and", "or", "xor", "shift_left", "shift_right_logical"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "select_n"),
-    *("neg", "abs", "sign", "not", "is_finite", "round", "integer_pow", "square", "sqrt"),
-    *("exp", "log", "log1p", "expm1", "logistic", "tanh", "sin", "cos", "lgamma"),
-}
 # These name their axes from the front, so one more at the back changes nothing.
 _BY_AXIS = {
     *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
@@ -133,7 +133,7 @@ def _apply(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
         if results is not None:
             return results
     shape = (*equation.outvars[0].aval.shape, chains) if equation.outvars else ()
-    if primitive.name in _ELEMENTWISE:
+    if primitive.name in ELEMENTWISE:
         outputs = apply(*(_widen(value, chains, shape) for value in inputs))
     elif primitive.name in _BY_AXIS:
         outputs = apply(*(_widen(value, chains) for value in inputs))

@@ -38,11 +38,11 @@ def operations(jaxpr: Jaxpr, outputs: Sequence[bool], varying: Sequence[bool]) -
         if reached.isdisjoint(variables(equation.invars)):
             continue
         reached.update(equation.outvars)
-        parts.append(_of_equation(equation, used))
+        parts.append(of_equation(equation, used))
     return Operations(*map(sum, zip(*parts, strict=True)))
 
 
-def _of_equation(equation: Any, used: Sequence[bool]) -> Operations:
+def of_equation(equation: Any, used: Sequence[bool]) -> Operations:
     name = equation.primitive.name
     if (bodies := [opened(body) for body in inner_jaxprs(equation)]) and "scatter" not in name:
         turns = _TURNS if name == "while" else equation.params.get("length", 1)

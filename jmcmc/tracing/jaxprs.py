@@ -15,6 +15,14 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "closed_call": "call_jaxpr",
 }
+ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "clamp"),
+    *("and", "or", "xor", "shift_left", "shift_right_logical"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "select_n"),
+    *("neg", "abs", "sign", "not", "is_finite", "round", "integer_pow", "square", "sqrt"),
+    *("exp", "log", "log1p", "expm1", "logistic", "tanh", "sin", "cos", "lgamma"),
+    *("rsqrt", "erf", "erfc", "digamma"),
+}
 
 
 class Needed(NamedTuple):
@@ -36,6 +44,28 @@ def is_jaxpr(value: object) -> bool:
 def called(equation: JaxprEqn) -> Any:
     """The body of a plain call, and None for any other equation."""
     return equation.params.get(_CALLS.get(equation.primitive.name, ""))
+
+
+def inlined(jaxpr: Jaxpr) -> Jaxpr:
+    """With the body of each ``jit`` in place of its call. Custom derivatives stay as they are."""
+    flat: list[JaxprEqn] = []
+
+    def add(body: Jaxpr, known: dict[Var, Atom]) -> list[Atom]:
+        read = lambda atom: atom if isinstance(atom, Literal) else known[atom]
+        for equation in body.eqns:
+            inputs, inner = list(map(read, equation.invars)), called(equation)
+            if equation.primitive.name == "jit" and not opened(inner).constvars:
+                outputs = add(opened(inner), dict(zip(opened(inner).invars, inputs, strict=True)))
+            else:
+                # One body may be called twice, so its variables cannot be reused.
+                fresh = [Var(variable.aval) for variable in equation.outvars]
+                flat.append(equation.replace(invars=inputs, outvars=fresh))
+                outputs = list(fresh)
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(read, body.outvars))
+
+    outputs = add(jaxpr, {variable: variable for variable in [*jaxpr.constvars, *jaxpr.invars]})
+    return jaxpr.replace(eqns=flat, outvars=outputs)
 
 
 def needed(jaxpr: Jaxpr, outputs: Sequence[bool]) -> Needed:

@@ -120,8 +120,8 @@ def test_vectors_go_to_whatever_can_fill_them():
 def test_blocks_are_wide_for_products_and_loops_and_narrow_for_gathers():
     matrix, groups = np.ones((50_000, 40), np.float32), np.arange(50_000) % 40
     recursion = lambda x: jax.lax.map(lambda scale: (scale * x[groups]).sum(), np.ones(2))[0]
-    densities = [lambda x: x @ x, lambda x: jnp.sum((matrix @ x) ** 2), recursion]
-    densities.append(lambda x: jnp.sum(x[groups] ** 2))
+    densities = [lambda x: x @ x, lambda x: jnp.sum((matrix @ x) ** 4), recursion]
+    densities.append(lambda x: jnp.sum((x[groups] - matrix[:, 0]) ** 4))
     assert [narrowest_block(problem_of(one, 40)) for one in densities] == [32, 16, 32, 4]
 
 

@@ -17,7 +17,9 @@ def logdensity(position, data):
     """With a gap, ``side`` has a second mode that far away. Otherwise it is standard normal."""
     side = position["side"]
     modes = jnp.logaddexp(-0.5 * side**2, -0.5 * (side - data["gap"]) ** 2)
-    return modes - 0.5 * jnp.sum((data["y"] - data["X"] @ (position["b"] - data["offset"])) ** 2)
+    residuals = data["y"] - data["X"] @ (position["b"] - data["offset"])
+    # Without a weight for each row, sufficient statistics would make it cheap.
+    return modes - 0.5 * jnp.sum(np.ones(ROWS) * residuals**2)
 
 
 def regression(offset=0.0, gap=0.0):
