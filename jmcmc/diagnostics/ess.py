@@ -62,8 +62,9 @@ def batch_mcse(means: np.ndarray) -> np.ndarray:
     return np.maximum(mcse(means), per_scalar(of_drift, means))
 
 
+@np.errstate(all="ignore")
 def ess_below(draws: np.ndarray, enough: float) -> np.ndarray:
-    """As ``ess``, with a rough and much quicker figure for scalars that are far above ``enough``.
+    """As ``ess`` of ``(chain, draw, scalar)``, but rough and quick for those far above ``enough``.
 
     That figure comes from the means of at least 64 batches. It exceeds three times the truth about
     once in ten million, provided that each batch holds several effective draws.
@@ -73,17 +74,16 @@ def ess_below(draws: np.ndarray, enough: float) -> np.ndarray:
     if each < _LEAST_DRAWS_FOR_LAGS:
         return ess(draws)
 
-    def of_slab(slab: np.ndarray) -> np.ndarray:
-        centred = slab - slab.mean(axis=(1, 2), keepdims=True)
-        means = centred[:, :, : batches * each].reshape(len(slab), -1, each).mean(axis=2)
-        spread = np.einsum("sct,sct->s", centred, centred) / (chains * length)
-        sizes = means.shape[1] * spread / (means**2).mean(axis=1)
-        close = ~(np.isfinite(sizes) & (sizes > max(3 * enough, 8 * means.shape[1])))
-        if close.any():
-            sizes[close] = slab_ess(slab[close])
-        return sizes
-
-    return per_scalar(of_slab, draws)
+    # In the order in which the draws lie in memory, since most are never transposed.
+    shifted = np.subtract(np.moveaxis(draws, 0, -1), draws[0, 0, :, None], dtype=np.float64)
+    means = shifted[: batches * each].reshape(batches, each, -1, chains).sum(1) / each
+    centre = (each * means.sum((0, 2)) + shifted[batches * each :].sum((0, 2))) / (chains * length)
+    rows = shifted.reshape(length, -1)
+    squares = np.einsum("tv,tv->v", rows, rows).reshape(-1, chains).mean(1) / length
+    sizes = batches * chains * (squares - centre**2) / ((means - centre[:, None]) ** 2).mean((0, 2))
+    close = ~(np.isfinite(sizes) & (sizes > max(3 * enough, 8 * batches * chains)))
+    sizes[close] = ess(draws[..., close])
+    return np.asarray(sizes)
 
 
 def standard_error(sd: np.ndarray, effective: np.ndarray) -> np.ndarray:

@@ -105,8 +105,10 @@ class Search:
         return np.where((falls > _LEAST_FALL) & (falls < _MOST_FALL), _GAIN_IF_OPEN, np.inf)
 
     def _log_slowness(self, transform: NonCentring, columns: list[int]) -> np.ndarray:
-        mapped = replace(transform, anchored=()).at_free(self._real)
-        white = np.asarray(mapped.white), np.asarray(mapped.white_gradient(self._gradient))
+        white = self._real, self._gradient
+        if transform:
+            mapped = replace(transform, anchored=()).at_free(self._real)
+            white = np.asarray(mapped.white), np.asarray(mapped.white_gradient(self._gradient))
         return np.log1p(scales.slowness(self._candidates, *white, columns))
 
     def _alternatives(

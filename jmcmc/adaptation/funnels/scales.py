@@ -128,12 +128,12 @@ def slowness(
     That is near 1 for an independent normal, and about the number of trajectories that it takes to
     cross a funnel.
     """
-    values, ratios = candidates.values(real), []
-    for column in columns:
-        own = candidates.together(column)
-        nudged = values.copy()
-        nudged[:, column] += 1e-7
-        direction = (candidates.free(nudged) - candidates.free(values))[:, own] / 1e-7
-        pair = np.column_stack([values[:, column], (gradient[:, own] * direction).sum(1)])
-        ratios.append(np.prod(spread(pair)) ** 2)
-    return np.array(ratios)
+    values, slopes = candidates.values(real), gradient[:, columns]
+    for own, constraint in candidates.vectors:
+        alone, entries = Candidates([Vector(slice(None), constraint)]), values[:, own]
+        for index, column in enumerate(columns):
+            if own.start <= column < own.stop:
+                nudged = entries + 1e-7 * (np.arange(own.start, own.stop) == column)
+                direction = (alone.free(nudged) - alone.free(entries)) / 1e-7
+                slopes[:, index] = (gradient[:, own] * direction).sum(1)
+    return np.asarray((spread(values[:, columns]) * spread(slopes)) ** 2)
