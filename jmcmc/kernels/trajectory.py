@@ -39,7 +39,7 @@ def integrate(
     """
     box, cheap = tuning.within_reach(start.real), target.cheap_force
     point, error = start, None
-    stopped: Array = jnp.asarray(False)
+    stopped = _not_yet(start)
     inner_steps: Any = 0
     if cheap is not None:
         may_use = tuning.trusts_rounding & ~is_probe if cheap.is_rounded else True
@@ -53,11 +53,11 @@ def integrate(
         length, kick = jnp.where(stopped, 0, step_size), tuning.first_kick(number)
         needs_value = tuning.exploring | (number == steps - 1)
         evaluate = target.value_and_gradient
-        if target.defers_value:
+        if target.with_value_if:
             evaluate = partial(_with_value_if, needs_value, target, start.logdensity)
         point = leapfrog(evaluate, tuning, length, point, box, kick)
         diverged = is_divergent(start, point)
-        if target.defers_value:
+        if target.with_value_if:
             has_run_away = _has_run_away(start, jnp.sum(point.force**2), step_size)
             diverged = jnp.where(needs_value, diverged, has_run_away)
         return point, stopped | diverged | box.touches(point.real).any()
@@ -66,11 +66,17 @@ def integrate(
     return End(end, box.touches(end.real).any(), stopped, error)
 
 
+def _not_yet(start: PhasePoint) -> Array:
+    """False, as each chain's own value. ``vmap`` would trace a loop again to find that it is."""
+    return start.logdensity < -jnp.inf
+
+
 def _with_value_if(
     is_needed: Array, target: Target, otherwise: Array, real: Array
 ) -> tuple[Array, Array]:
-    value = jax.lax.cond(is_needed, lambda: target.logdensity(Point(real)), lambda: otherwise)
-    return value, target.value_and_gradient(real)[1]
+    assert target.with_value_if is not None
+    value, gradient = target.with_value_if(is_needed, Point(real))
+    return jnp.where(is_needed, value, otherwise), gradient
 
 
 def _has_run_away(start: PhasePoint, squared_force: Array, step_size: Array) -> Array:
@@ -108,11 +114,12 @@ def _inner_steps(
     def step(number: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         real, momentum, stopped = loop
         real = drifted(tuning, real, momentum, jnp.where(stopped, 0, length), limited=True)
-        force = tuning.metric.colour_transposed(_cheap_gradient(cheap, tuning, real))
-        push = force
+        gradient = _cheap_gradient(cheap, tuning, real)
         if low_rank:
-            force = force.astype(np.float32)
+            force = jax.lax.optimization_barrier(rounded.scale * gradient.astype(np.float32))
             push = rounded.corrected(force, 2)
+        else:
+            push = force = tuning.metric.colour_transposed(gradient)
         share = 1 - tuning.first_kick(number) + tuning.first_kick(number + 1)
         kick = jnp.where(is_probe, 1, jnp.where(stopped, 0, share * step_size))
         stopped |= _has_run_away(start, jnp.sum(force * push), step_size)
@@ -121,7 +128,7 @@ def _inner_steps(
     kicked = start.momentum + tuning.first_kick(0) * step_size * start.force
     momentum: Array = jnp.where(is_probe, -start.force, kicked)
     momentum = low_rank.corrected(momentum, 1) if low_rank else momentum
-    first = start.real, momentum, jnp.asarray(False)
+    first = start.real, momentum, _not_yet(start)
     real, momentum, stopped = jax.lax.fori_loop(0, steps + is_probe, step, first)
     momentum = low_rank.corrected(momentum, -1) if low_rank else momentum
     point = start._replace(

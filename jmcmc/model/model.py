@@ -130,7 +130,7 @@ class Model:
             return target
         if self.force == "deferred_value":
             alone = partial(value_alone, self.density.graph, constants)
-            return replace(target, logdensity=alone, with_gradient=evaluate, defers_value=True)
+            return replace(target, logdensity=alone, with_gradient=evaluate).deferring_value()
         # The compiler drops the gradient where only the value is used.
         value = lambda point: evaluate(point)[0]
         cheap = self.force and cheap_force(self.force, self.density.graph, constants)

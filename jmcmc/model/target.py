@@ -1,7 +1,7 @@
 """The distribution as a kernel sees it: a log density over flat, unconstrained points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -36,8 +36,9 @@ class Target:
     block_names: Any = None
     cheap_force: CheapForce | None = None
     has_black_box: bool = False
-    # Whether the log density is so much dearer than the gradient that it should wait until needed.
-    defers_value: bool = False
+    # As ``with_gradient``, with 0 for the log density unless a flag asks for it. None unless that
+    # is so much dearer than the gradient that it should wait until needed.
+    with_value_if: Callable[[Array, Point], tuple[Array, Array]] | None = None
 
     @classmethod
     def of(cls, function: Callable[..., Array] | None, layout: Layout, data: PyTree) -> "Target":
@@ -66,6 +67,14 @@ class Target:
 
         return cls(layout, logdensity, with_gradient, layout.unflatten, arguments)
 
+    def deferring_value(self) -> "Target":
+        def with_value_if(is_needed: Array, point: Point) -> tuple[Array, Array]:
+            value, gradient = self.with_gradient(point)  # the compiler drops this value
+            nothing = lambda: jnp.zeros((), value.dtype)
+            return jax.lax.cond(is_needed, lambda: self.logdensity(point), nothing), gradient
+
+        return replace(self, with_value_if=with_value_if)
+
     def restrict(self, block: Block, point: Point) -> "Target":
         """The target over one block, with the other values held at ``point``."""
         if block.names is None:
@@ -80,7 +89,7 @@ class Target:
             gradient = self.cheap_force.gradient(block.put(point, values))
             return block.take(Point(gradient, point.integer)).real
 
-        return Target(
+        restricted = Target(
             block.layout,
             lambda values: self.logdensity(block.put(point, values)),
             with_gradient,
@@ -89,8 +98,8 @@ class Target:
             block.names,
             self.cheap_force and self.cheap_force._replace(gradient=cheap_gradient),
             self.has_black_box,
-            self.defers_value,
         )
+        return restricted.deferring_value() if self.with_value_if else restricted
 
     def logdensity_unless(self, is_idle: Array, point: Point) -> Array:
         """A chain that waits for its block still evaluates, but a black box skips a NaN."""

@@ -125,8 +125,8 @@ class Batch:
             self._blocks, self._keys = [], (None, [])
             self._form_numbers = np.where(np.arange(len(forms)) == replicate, form, forms)
 
-    def note_frozen(self) -> None:
-        """Some replicate's tuning has just become that of its draws."""
+    def note_burnt_in(self) -> None:
+        """Some replicate's burn-in has just ended, so its tuning can no longer change its form."""
 
     @property
     def shapes(self) -> tuple[State, Record]:
@@ -141,12 +141,14 @@ class Batch:
     @property
     def starts(self) -> list[Future[Any]]:
         """The programs that starting needs."""
+        # What a round needs compiles meanwhile.
+        _ = self.chunks
         return [program.start for program in self._programs().values()]
 
     @property
     def chunks(self) -> list[Future[Any]]:
         """The programs that a round may need."""
-        return [program.chunk for program in self._programs().values()]
+        return [self._chunk_of(form) for form in self._programs()]
 
     def evaluate(self, replicate: int, points: Point) -> Record:
         """The records of chains that would start at these points, with a first axis of points.
@@ -231,7 +233,7 @@ class Batch:
 
     def _take_steps(self, cohort: Cohort, most: int, due: int, thin: int, sink: Sink | None) -> int:
         cohort = self._in_blocks(cohort) if self._form_numbers.any() else cohort
-        chunks = self._for_blocks(cohort, lambda form: self._forms.program(form).chunk)
+        chunks = self._for_blocks(cohort, self._chunk_of)
         program = self._forms.program(int(self._form_numbers[0]))
         self._take_out(cohort)
         firsts, unpack = self.steps % EPOCH_STEPS, program.packing.unpack
@@ -264,6 +266,9 @@ class Batch:
 
         self._blocks, self.counts = self._each_block(cohort, run), totals
         return most
+
+    def _chunk_of(self, form: int) -> Future[Any]:
+        return self._forms.program(form).chunk
 
     def _programs(self) -> dict[int, Program]:
         """Those of the forms in use, which begin to compile if they are new."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,30 +31,43 @@ class BlockDensity:
         self._width, self._chains_first = width, compiler.over == "data"
         self._constants = jax.device_put(model.density.constants, placement.sharding(None))
 
-        def gradient(constants: list[Array], real: Array) -> PyTree:
-            one_chain = lambda own: model.target(constants).with_gradient(Point(own))
+        # Placed once, since a call would copy each anew.
+        self._flags = jax.device_put([np.False_, np.True_], placement.sharding(None))
+
+        def gradient(constants: list[Array], real: Array, needs_value: Array) -> PyTree:
+            def one_chain(own: Array) -> PyTree:
+                target = model.target(constants)
+                if target.with_value_if:
+                    return target.with_value_if(needs_value, Point(own))
+                return target.with_gradient(Point(own))
+
             over = jax.vmap(one_chain) if self._chains_first else over_chains(one_chain, (-1,))
             return over(real)
 
         def compile_soon() -> Future[Callable[..., PyTree]]:
             real = compiler.block(problem.layout.point_shapes().real)
             real = real.update(shape=real.shape[::-1]) if self._chains_first else real
-            return compiler.soon(gradient, compiler.common(self._constants), real)
+            return compiler.soon(
+                gradient, compiler.common(self._constants), real, compiler.common(np.True_)
+            )
 
         self.program = _programs.get((model.key, compiler.placement), compile_soon)
 
-    def __call__(self, real: np.ndarray) -> list[np.ndarray]:
-        """The chain axis is last."""
-        chains, width = real.shape[-1], self._width
+    def calls_for(self, chains: int) -> int:
+        return -(-chains // self._width)
+
+    def __call__(self, real: np.ndarray, needs_value: Any = (True,)) -> list[np.ndarray]:
+        """The chain axis is last. All chains agree on whether they need the log density."""
+        chains, width, flag = real.shape[-1], self._width, self._flags[bool(needs_value[0])]
         if chains == width:
-            return self._of_block(real)
-        real = padded(real, -(-chains // width) * width, -1) if chains % width else real
-        blocks = [self._of_block(real[:, at : at + width]) for at in range(0, chains, width)]
+            return self._of_block(real, flag)
+        real = padded(real, self.calls_for(chains) * width, -1) if chains % width else real
+        blocks = [self._of_block(real[:, at : at + width], flag) for at in range(0, chains, width)]
         return [np.concatenate(own, -1)[..., :chains] for own in zip(*blocks, strict=True)]
 
-    def _of_block(self, real: np.ndarray) -> list[np.ndarray]:
+    def _of_block(self, real: np.ndarray, needs_value: Array) -> list[np.ndarray]:
         program = self.program.result()
         if not self._chains_first:
-            return list(map(np.asarray, program(self._constants, real)))
-        logdensity, gradient = program(self._constants, real.T.copy())
+            return list(map(np.asarray, program(self._constants, real, needs_value)))
+        logdensity, gradient = program(self._constants, real.T.copy(), needs_value)
         return [np.asarray(logdensity), np.asarray(gradient).T.copy()]

@@ -21,6 +21,11 @@ class Compiler:
     # The jaxpr whose sums must stay accurate, if that is not the whole program's.
     exact_part: Any = None
 
+    @property
+    def chain_axis(self) -> int:
+        """Of a lean program's arrays."""
+        return 0 if self.over == "data" else -1
+
     def block(self, shapes: PyTree) -> PyTree:
         """The shapes of an argument for a block, from those for one chain."""
 

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jmcmc.kernels.noise import pool_sizes
 from jmcmc.kernels.state import Counts, State
 from jmcmc.model.arrays import PyTree, take
 from jmcmc.model.layout import Point
@@ -25,10 +26,11 @@ from jmcmc.runners.bulk_noise import tile_on_host, tile_steps
 from jmcmc.runners.chain_last import can_replay
 from jmcmc.runners.cohort import Cohort, Sink
 from jmcmc.runners.inline import calling_back, inline
+from jmcmc.runners.lean import LeanProgram
+from jmcmc.runners.memory import reuse_freed
 from jmcmc.runners.numpy_code import NumPyFunction
 from jmcmc.runners.numpy_kernel import start_function, step_function
 from jmcmc.runners.placement import is_cpu
-from jmcmc.runners.program import prepare_noise
 from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, stoppable
 from jmcmc.streams import chain_keys
 from jmcmc.tracing.settings import collector_paused
@@ -43,6 +45,10 @@ _CALL_WORK, _OPERATIONS_IN_A_CALL = 30, 2**14
 # With more values in all chains, NumPy is too slow for a run of any length.
 _MOST_VALUES = 2**13
 _TILE_VALUES = 2**16
+# NumPy makes so many values of noise in less time than their program takes to compile.
+_HOST_NOISE = 2**23
+# Calls of the gradient that repay the call that runs them inline.
+_WORTH_INLINING = 12
 _GRADIENT_EVALS = Counts._fields.index("gradient_evals")
 
 Result = TypeVar("Result")
@@ -74,7 +80,10 @@ class InterpretedBatch(Batch):
     def __init__(self, problem: Problem, *arguments: Any) -> None:
         super().__init__(problem, *arguments)
         self._request = problem.kernel.noise(problem.layout)
+        noise_values = self.size * sum(pool_sizes(self._request).values())
+        self._host_noise_steps = _HOST_NOISE // noise_values
         (self._device,) = self.placement.devices
+        reuse_freed()
         # The gradient goes first, so that it compiles while the rest is traced.
         with collector_paused():
             self._density = BlockDensity(problem, self.placement, self.size)
@@ -104,13 +113,12 @@ class InterpretedBatch(Batch):
         super().tune(replicate, tuning)
         if self._form_numbers[0] != form:
             self._begin_form()
-        if self.allowance and self._would_outlast_allowance():
-            # The other cores are idle now. Coordinates found after exploring are seldom replaced.
-            prepare_noise(self._problem, self.placement)
-            if self._form_numbers[0] and not tuning.exploring:
-                self._programs()
+        # The other cores are idle now. Coordinates found after exploring are seldom replaced.
+        is_final = self._form_numbers[0] and not tuning.exploring
+        if is_final and self.allowance and self._would_outlast_allowance():
+            self._programs()
 
-    def note_frozen(self) -> None:
+    def note_burnt_in(self) -> None:
         self.allowance *= not self._would_outlast_allowance()
 
     def evaluate(self, replicate: int, points: Point) -> Record:
@@ -135,15 +143,25 @@ class InterpretedBatch(Batch):
         self._step = step_function(self._problem, self._parameters[0]["tuning"])
         self.allowance = ALLOWANCE if self._step else 0
 
+    def _chunk_of(self, form: int) -> Future[Any]:
+        steps = self._forms.program(form).steps
+        if isinstance(steps, LeanProgram) and self.steps[0] < self._host_noise_steps:
+            return steps.chunk_with_host_noise
+        return super()._chunk_of(form)
+
     def _take_steps(self, cohort: Cohort, most: int, due: int, thin: int, sink: Sink | None) -> int:
         if not (self.allowance and self._step):
+            if (left := self._host_noise_steps - int(self.steps[0])) > 0:
+                most = min(most, left)
+                if self.steps_ahead > left:
+                    super()._chunk_of(self._form_numbers[0])  # which begins to compile
             return super()._take_steps(cohort, most, due, thin, sink)
         places, chains = cohort.places(), len(cohort.chains)
         keys = chain_keys(self.seeds, self.numbers[places])
         most = min(most, tile_steps(self._request, chains, _TILE_VALUES))
         noise = tile_on_host(self._request, keys, np.uint32(self.steps[0]), most, self._phases[0])
         work = partial(self._run, self._step, take(self._states, places), noise, stop_request.get())
-        steps, spent = self._called(work)
+        steps, spent = self._called(work, inlines=True)
         states, counts, records = zip(*steps, strict=True)
         if sink and (kept := records[due - 1 :: thin]):
             arrays = map(np.array, zip(*kept, strict=True))
@@ -177,13 +195,15 @@ class InterpretedBatch(Batch):
 
     def _started(self, points: Point) -> tuple[State, Record, Counts]:
         result_of(self._density.program)
-        start = self._start.bound(points.real.shape[-1], self._density, ())
-        leaves, _ = self._called(partial(start, points.real))
+        chains = points.real.shape[-1]
+        start = partial(self._start.bound(chains, self._density, ()), points.real)
+        leaves, _ = self._called(start, inlines=self._density.calls_for(chains) >= _WORTH_INLINING)
         state, record, counts = _tree_like(self._start.result, leaves)
         return state, record, counts
 
-    def _called(self, work: Callable[[], Result]) -> Result:
-        quiet = partial(inline, np.errstate(all="ignore")(work), self._device)
+    def _called(self, work: Callable[[], Result], *, inlines: bool) -> Result:
+        quiet: Callable[[], Result] = np.errstate(all="ignore")(work)
+        quiet = partial(inline, quiet, self._device) if inlines else quiet
         # As many values as a window would have whose products are as large as the metric's.
         with one_blas_thread(self.size * self._problem.layout.size**2 // 32):
             return stoppable(quiet, may_be_slow=self._may_be_slow, host_calls=None)

@@ -9,7 +9,8 @@ That costs more calls, which only a step of several gradients can afford.
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from jmcmc.kernels.state import State
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Record
-from jmcmc.runners.bulk_noise import dealt_tile, tile_steps
+from jmcmc.runners.bulk_noise import dealt_tile, tile_on_host, tile_steps
 from jmcmc.runners.compiler import Compiler
 from jmcmc.runners.memory import release_freed
 from jmcmc.runners.steps import Span
@@ -31,6 +32,8 @@ from jmcmc.tracing.settings import program_settings
 STEPS_IN_A_CALL = 24
 _TILE_VALUES, _MOST_TILE_VALUES = 2**16, 2**19
 
+Result = TypeVar("Result")
+
 _noise_programs: LRUCache[Future[Any]] = LRUCache(64)
 
 
@@ -39,7 +42,9 @@ class LeanProgram:
     """``steps`` takes a tile of noise in place of keys, and has its chains on ``axis``."""
 
     steps: Future[Callable[..., PyTree]]
-    noise: Future[Callable[..., PyTree]]
+    compiler: Compiler
+    request: PyTree
+    key_words: int
     tile: PyTree
     axis: int
 
@@ -53,7 +58,7 @@ class LeanProgram:
     ) -> "LeanProgram":
         """``arguments`` are the shapes of those of ``chunk``."""
         states, keys, shared, own, span = arguments
-        axis = 0 if compiler.over == "data" else -1
+        axis = compiler.chain_axis
         if axis == 0:
             states, own = jax.tree.map(
                 lambda a: a.update(shape=(a.shape[-1], *a.shape[:-1])), (states, own)
@@ -66,23 +71,37 @@ class LeanProgram:
             return one.update(shape=(length, *(one.shape if asked.kind == "jitter" else block)))
 
         tile = compiler.common(jax.tree.map(of_tile, request, noise_shapes(request)))
-        compiled = compiler.soon(steps, states, tile, shared, own, span)
-        noise = noise_program(compiler, request, keys.shape[0])
-        return cls(compiled, noise, tile, axis)
+        compiled = _then_released(compiler.soon(steps, states, tile, shared, own, span))
+        return cls(compiled, compiler, request, keys.shape[0], tile, axis)
 
-    def once_compiled(self, function: Callable[..., PyTree]) -> Future[Callable[..., PyTree]]:
-        ready: Future[Callable[..., PyTree]] = Future()
+    @cached_property
+    def chunk(self) -> Future[Callable[..., PyTree]]:
+        """Its noise begins to compile now, if that is new."""
+        noise = _noise_program(self.compiler, self.request, self.key_words)
 
-        def finish(_: Future[Any]) -> None:
-            error = self.steps.exception() or self.noise.exception()
-            ready.set_exception(error) if error else ready.set_result(function)
-            release_freed()
+        def chunk(states: State, keys: Array, shared: PyTree, own: PyTree, span: Span) -> PyTree:
+            tile = noise.result()(keys, span.first, span.phase)
+            return self._run(states, tile, shared, own, span)
 
-        self.steps.add_done_callback(lambda _: self.noise.add_done_callback(finish))
-        return ready
+        return once_done(chunk, self.steps, noise)
 
-    def chunk(self, states: State, keys: Array, shared: PyTree, own: PyTree, span: Span) -> PyTree:
-        tile = self.noise.result()(keys, span.first, span.phase)
+    @cached_property
+    def chunk_with_host_noise(self) -> Future[Callable[..., PyTree]]:
+        """The same noise to within rounding, made more slowly but with nothing to compile."""
+        return once_done(self._with_host_noise, self.steps)
+
+    def _with_host_noise(
+        self, states: State, keys: Array, shared: PyTree, own: PyTree, span: Span
+    ) -> PyTree:
+        made = tile_on_host(self.request, np.asarray(keys), span.first, int(span.steps), span.phase)
+
+        def filled(asked: Noise, rows: np.ndarray, shape: jax.ShapeDtypeStruct) -> np.ndarray:
+            tile = np.zeros(shape.shape, shape.dtype)
+            is_moved = self.axis == 0 and asked.kind != "jitter"
+            tile[: len(rows)] = np.moveaxis(rows, -1, 1) if is_moved else rows
+            return tile
+
+        tile = jax.tree.map(filled, self.request, made, self.tile)
         return self._run(states, tile, shared, own, span)
 
     def start(
@@ -111,12 +130,28 @@ class LeanProgram:
         return states, [_moved(rows, 1, -1) for rows in records], counts
 
 
+def once_done(result: Result, *futures: Future[Any]) -> Future[Result]:
+    """It fails if any of them does."""
+    ready: Future[Result] = Future()
+
+    def wait_for(index: int) -> None:
+        if index < len(futures):
+            futures[index].add_done_callback(lambda _: wait_for(index + 1))
+        elif error := next(filter(None, (future.exception() for future in futures)), None):
+            ready.set_exception(error)
+        else:
+            ready.set_result(result)
+
+    wait_for(0)
+    return ready
+
+
 def lean_tile_steps(request: PyTree, chains: int) -> int:
     least = min(STEPS_IN_A_CALL, tile_steps(request, chains, _MOST_TILE_VALUES))
     return max(tile_steps(request, chains, _TILE_VALUES), least)
 
 
-def noise_program(
+def _noise_program(
     compiler: Compiler, request: PyTree, key_words: int
 ) -> Future[Callable[..., PyTree]]:
     """It knows nothing of the model, and so serves every one of the same size."""
@@ -130,11 +165,16 @@ def noise_program(
     def compile_soon() -> Future[Any]:
         keys = plain.block(jax.ShapeDtypeStruct((key_words,), np.uint32))
         span = plain.common(Span.of(0, 0, 0, 0))
-        return plain.soon(noise, keys, span.first, span.phase)
+        return _then_released(plain.soon(noise, keys, span.first, span.phase))
 
     asked, structure = jax.tree.flatten(request)
     key = *asked, structure, axis, plain, key_words, program_settings()
     return _noise_programs.get(key, compile_soon)
+
+
+def _then_released(compiling: Future[Result]) -> Future[Result]:
+    compiling.add_done_callback(lambda _: release_freed())
+    return compiling
 
 
 def _moved(array: Array, source: int, destination: int) -> np.ndarray:

@@ -1,14 +1,16 @@
-"""How much memory is free: refuse a run that cannot fit, and return what compiling has used."""
+"""How much memory is free: refuse a run that cannot fit, and return or reuse what is freed."""
 
 import ctypes
 import math
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jmcmc.model.starts import draws_starts
 
@@ -17,6 +19,8 @@ _SURELY_FITS = 2**27
 _MANY_CHAINS, _SLOW_TO_FILL = 2**16, 2**30
 # Whatever is kept, a chain needs its counters and keys, and several copies of its state.
 _CHAIN_BYTES, _STATE_COPIES = 128, 4
+# Beyond the arrays of a small run's steps, tuning and checks.
+_REUSED_BYTES = 2**24
 
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For each version of control groups: its folder, limit, usage, and the cache that can be dropped.
@@ -81,6 +85,16 @@ def release_freed() -> None:
         trim(ctypes.c_size_t(0))
 
 
+@cache
+def reuse_freed() -> None:
+    """Have glibc keep the memory of NumPy's temporary arrays, and not map it afresh for each.
+
+    It does so for blocks up to the size of the largest that it has yet freed. This one is never
+    written to, and so costs nothing.
+    """
+    np.empty(_REUSED_BYTES, np.uint8)
+
+
 def in_units(size: int) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:,.1f} MB"
 
@@ -101,5 +115,5 @@ def _left_in_groups() -> Iterator[int]:
                 with suppress(OSError, ValueError):
                     left = int((group / limit).read_text()) - int((group / usage).read_text())
                     stat = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
-                    cache = (stat.get(f"{prefix}{age}_file", 0) for age in ("active", "inactive"))
-                    yield max(left + sum(map(int, cache)), 0)
+                    cached = (stat.get(f"{prefix}{age}_file", 0) for age in ("active", "inactive"))
+                    yield max(left + sum(map(int, cached)), 0)

@@ -6,7 +6,7 @@ import jax
 
 from jmcmc.kernels.noise import noise_shapes
 from jmcmc.kernels.state import State
-from jmcmc.model.arrays import PyTree, signature
+from jmcmc.model.arrays import Array, PyTree, signature
 from jmcmc.model.layout import Point
 from jmcmc.model.target import Target
 from jmcmc.problem.problem import Problem
@@ -54,7 +54,14 @@ def step_function(problem: Problem, tuning: PyTree) -> NumPyFunction | None:
 
 
 def _target(problem: Problem) -> Target:
+    def with_value_if(is_needed: Array, point: Point) -> PyTree:
+        return call_outside(problem.model.density.graph.result, point.real, is_needed)
+
     with_gradient = lambda point: call_outside(problem.model.density.graph.result, point.real)
-    logdensity = lambda point: with_gradient(point)[0]
     target = problem.model.target([])
-    return replace(target, logdensity=logdensity, with_gradient=with_gradient, defers_value=False)
+    return replace(
+        target,
+        logdensity=lambda point: with_gradient(point)[0],
+        with_gradient=with_gradient,
+        with_value_if=target.with_value_if and with_value_if,
+    )

@@ -16,7 +16,7 @@ from jmcmc.model.arrays import PyTree, shapes_of, signature
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Problem, Record
 from jmcmc.runners.compiler import Compiler
-from jmcmc.runners.lean import STEPS_IN_A_CALL, LeanProgram, lean_tile_steps, noise_program
+from jmcmc.runners.lean import STEPS_IN_A_CALL, LeanProgram, lean_tile_steps, once_done
 from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement
 from jmcmc.runners.stepper import Stepper
@@ -44,13 +44,17 @@ class Program:
     start: Future[Callable[..., PyTree]]
     # A quick start gives -inf for any that fails, and only ``full_start`` can tell why.
     start_is_quick: bool
-    chunk: Future[Callable[..., PyTree]]
+    steps: LeanProgram | Future[Callable[..., PyTree]]
     # The shapes of one chain's state and record, and the most records and steps of one call.
     state: State
     record: Record
     capacity: int
     longest: int
     packing: Packing
+
+    @property
+    def chunk(self) -> Future[Callable[..., PyTree]]:
+        return self.steps.chunk if isinstance(self.steps, LeanProgram) else self.steps
 
     def spans(self, steps: int, due: int, thin: int) -> list[tuple[Span, int]]:
         """Cut a round into calls, each with the number of records that it yields."""
@@ -86,12 +90,6 @@ def full_start(
         return compiler.soon(start, points, compiler.common(shared), compiler.block(own))
 
     return _starts.get((problem.key, placement, signature(shared), signature(own)), compile_)
-
-
-def prepare_noise(problem: Problem, placement: Placement) -> None:
-    """Begin to compile the part of one replicate's lean program that no tuning can change."""
-    request = problem.kernel.noise(problem.layout)
-    noise_program(compiler_for(problem, placement, False), request, key_words=2)
 
 
 def stepper_of(problem: Problem, shared: Parameters, own: Parameters) -> Stepper:
@@ -152,9 +150,10 @@ def _compile(
     span = compiler.common(Span.of(0, 0, 0, 0))
     shapes = *compiler.block((state, keys)), compiler.common(shared), compiler.block(own), span
     lean = LeanProgram.of(chunk, compiler, request, shapes) if is_lean else None
-    steps = lean.once_compiled(lean.chunk) if lean else compiler.soon(chunk, *shapes)
+    steps = lean or compiler.soon(chunk, *shapes)
+    start: Future[Callable[..., PyTree]]
     if lean and problem.kernel.can_stand_still and not problem.traced_kernel:
-        start, is_quick = lean.once_compiled(partial(lean.start, problem.kernel, state)), True
+        start, is_quick = once_done(partial(lean.start, problem.kernel, state), lean.steps), True
     else:
         start, is_quick = full_start(problem, placement, shared, own), False
     return Program(start, is_quick, steps, state, record, capacity, longest, packing)

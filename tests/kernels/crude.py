@@ -15,7 +15,7 @@ def crudely(gradient):
 
 
 def with_deferred_value(target):
-    return replace(target, defers_value=True)
+    return target.deferring_value()
 
 
 def with_crude_force(target):

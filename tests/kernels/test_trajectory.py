@@ -113,7 +113,7 @@ def test_a_deferred_value_is_taken_once_unless_chains_are_exploring(is_exploring
             jax.debug.callback(lambda: calls.append(None))
             return target.logdensity(point)
 
-        return replace(with_deferred_value(target), logdensity=logdensity)
+        return with_deferred_value(replace(target, logdensity=logdensity))
 
     end, details = flow(counted, exploring=np.asarray(is_exploring))(START)
     jax.effects_barrier()

@@ -12,8 +12,9 @@ from jmcmc.diagnostics.ess import mcse
 from jmcmc.kernels.noise import Noise
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Problem
-from jmcmc.runners import forms, interpreted, numpy_kernel, numpy_operations
+from jmcmc.runners import forms, interpreted, lean, numpy_kernel, numpy_operations
 from jmcmc.runners.batch import Batch
+from jmcmc.runners.block_density import BlockDensity
 from jmcmc.runners.bulk_noise import dealt_tile, tile_on_host
 from jmcmc.runners.interpreted import InterpretedBatch
 from jmcmc.sampler.sampler import Sampler
@@ -58,7 +59,12 @@ def long(x):
     return normal(x) - 2 * jnp.sum(jnp.diff(x) ** 2) - x.sum() ** 2
 
 
+def dear_value(x):
+    return normal(x) - jnp.log1p((np.linspace(0, 1, 1200).reshape(40, 30) * x) ** 2).sum() / 40
+
+
 CASES = {
+    "deferred value": {"logdensity": dear_value, "init": np.zeros(30)},
     "walled": {"logdensity": walled, "init": np.zeros(3), "chains": 20},
     "diagonal": {"logdensity": long, "init": np.zeros(7), "kernel": jmcmc.HMC(metric="diagonal")},
     "low rank": {"logdensity": long, "init": np.zeros(110)},
@@ -165,6 +171,39 @@ def test_the_step_at_which_it_goes_over_does_not_depend_on_pauses(
         assert_same(sample(TUNED, draws=200, checkpoint=folder), whole)
 
 
+@pytest.mark.parametrize("size", [2, 130], ids=["chains last", "chains first"])
+def test_noise_from_the_host_gives_way_to_compiled_noise_at_a_fixed_step(size, monkeypatch, x64):
+    arguments, made = {"logdensity": normal, "init": np.zeros(size), "chains": 16, "seed": 0}, []
+    arguments |= {"burn_in": 10, "draws": 30}
+    monkeypatch.setattr(interpreted, "ALLOWANCE", 1)
+    monkeypatch.setattr(Sampler, "_may_end_soon", lambda *_: True)
+    monkeypatch.setattr(
+        lean, "tile_on_host", lambda *a: made.append(a[2] + a[3]) or tile_on_host(*a)
+    )
+    on_host = sample(arguments)
+    assert max(made) == 40
+    made.clear()
+    monkeypatch.setattr(interpreted, "_HOST_NOISE", 23 * 16 * (size + 2))
+    whole = sample(arguments)
+    assert max(made) == 23
+    assert_allclose(whole.draws, on_host.draws, 0, 1e-9)
+    with rounds(7, lambda _: None):
+        assert_same(sample(arguments, draws=2).extend(28), whole)
+
+
+def test_the_value_is_computed_only_where_a_trajectory_needs_it(monkeypatch):
+    call, asked = BlockDensity.__call__, []
+    noting = lambda self, real, *flag: (
+        asked.append(not flag or flag[0][0]) or call(self, real, *flag)
+    )
+    monkeypatch.setattr(BlockDensity, "__call__", noting)
+    problem = Problem.of(dear_value, np.zeros(30), None, chains=16).for_chains(16)
+    tuning = problem.learners[0].initial._replace(length=np.asarray(1.5, np.float32))
+    counts = records_of(InterpretedBatch, problem, tuning, np.zeros((30, 16), np.float32))[2]
+    assert len(asked) == counts[1, 0] > 12
+    assert sum(asked) == 1 + 3
+
+
 def test_a_step_that_cannot_be_written_is_compiled(monkeypatch, compiled):
     monkeypatch.delitem(numpy_operations.ELEMENTWISE, "exp")
     monkeypatch.setattr(numpy_kernel, "_steps", LRUCache())
@@ -173,11 +212,11 @@ def test_a_step_that_cannot_be_written_is_compiled(monkeypatch, compiled):
     assert abs(run.draws["s"].mean() - 4) < 4.5 * mcse(run.draws["s"])
 
 
-def test_a_run_that_is_likely_to_be_long_goes_over_when_its_tuning_freezes(monkeypatch):
+def test_a_run_that_is_likely_to_be_long_goes_over_when_its_burn_in_ends(monkeypatch):
     monkeypatch.setattr(interpreted, "_USUAL_DRAWS", 10**7)
     monkeypatch.setattr(Sampler, "_may_end_soon", lambda *_: True)
     seen = set()
-    note = lambda own: seen.add((own.schedules[0].tuner.is_tuning, bool(own.batch.allowance)))
+    note = lambda own: seen.add((own.is_burning_in, bool(own.batch.allowance)))
     with rounds(3, note):
         run = sample(TUNED)
     assert seen == {(True, True), (False, False)}

@@ -74,7 +74,7 @@ def test_a_second_ctrl_c_raises():
         sample(WALK)
 
 
-@pytest.mark.parametrize("name", ["start", "chunk"])
+@pytest.mark.parametrize("name", ["start", "steps"])
 def test_ctrl_c_does_not_wait_for_the_compiler(name, monkeypatch):
     whole, program_for, pending, compiled = sample(WALK), forms.program_for, Future(), []
 
@@ -107,7 +107,7 @@ def test_ctrl_c_does_not_wait_for_a_slow_step(monkeypatch):
             return program.chunk.result()(*arrays)
 
         future.set_result(chunk)
-        return replace(program, chunk=future)
+        return replace(program, steps=future)
 
     monkeypatch.setattr(forms, "program_for", hanging)
     run = sample(WALK)

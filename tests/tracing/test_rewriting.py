@@ -89,7 +89,7 @@ def test_a_deferred_value_is_the_density():
     logs = lambda x, data: jnp.sum(jnp.log1p((data["y"] * x[0] + x[1]) ** 2))
     model, x = replace(model_of(logs), chains=4), np.linspace(-1, 1, SIZE)
     target = model.target(model.density.constants)
-    assert target.defers_value
+    assert target.with_value_if
     assert_allclose(jax.jit(target.logdensity)(Point(x)), logs(x, DATA), 1e-12)
 
 
