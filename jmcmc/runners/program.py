@@ -21,7 +21,7 @@ from jmcmc.runners.packing import Packing
 from jmcmc.runners.placement import Placement
 from jmcmc.runners.stepper import Stepper
 from jmcmc.runners.steps import Span, advance, advance_with_noise
-from jmcmc.runners.vectorising import choose_vectorisation
+from jmcmc.runners.vectorising import choose_vectorisation, wants_branches
 from jmcmc.streams import EPOCH_STEPS
 from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.settings import collector_paused
@@ -137,12 +137,14 @@ def _compile(
     values = max(placement.width * _count(record), 1)
     least = min(STEPS_IN_A_CALL, _MOST_LEAN_RECORD_VALUES // values) if is_lean else 0
     capacity = min(max(budget // values, least, 4), longest)
+    run = partial(advance_with_noise if is_lean else advance, over=compiler.over)
+    if wants_branches(problem, placement):
+        run = partial(run, in_branches=True)
 
     def chunk(states: State, source: Any, shared: PyTree, own: PyTree, span: Span) -> PyTree:
         """``source`` is the chains' keys or, for a lean program, their noise."""
         plain = stepper_of(problem, shared, own)
         stepper = plain._replace(record=lambda chain: packing.pack(plain.record(chain)))
-        run = partial(advance_with_noise if is_lean else advance, over=compiler.over)
         chains, records, counts = run(stepper, (states, own), source, span, capacity)
         return chains[0], records, jnp.stack(list(counts))
 

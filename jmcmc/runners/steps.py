@@ -62,6 +62,12 @@ def _write(records: PyTree, record: PyTree, slot: Array) -> PyTree:
     )
 
 
+def _next_record(carry: Carry, steps: Array, thin: Array) -> tuple[Array, Array]:
+    """Its slot, and when it is due, once so many ``steps`` of the tile are taken."""
+    reached = (steps == carry.due).astype(jnp.int32)
+    return carry.slot + reached, carry.due + reached * thin
+
+
 def advance(
     stepper: Stepper,
     states: PyTree,
@@ -70,11 +76,13 @@ def advance(
     capacity: int,
     *,
     over: Vectorisation = "chains",
+    in_branches: bool = False,
 ) -> tuple[PyTree, PyTree, Counts]:
     """Run a block of chains over a span that holds at most ``capacity`` records.
 
     Returns the final states, records shaped ``(capacity, ..., chain)``, and each chain's counts.
     The span's numbers may be traced, so one compiled program serves every span.
+    ``in_branches`` changes only the form of the loop; ``wants_branches`` says where it is quicker.
     """
     chains = keys.shape[-1]
     if over == "one_by_one" and chains > 1:
@@ -83,6 +91,7 @@ def advance(
     tile = ASYNCHRONOUS_TILE_STEPS if is_ragged else tile_steps(stepper.noise, chains)
     # So small a record costs less to write at every step than a second loop would.
     block = _LockStep(stepper, chains, over, records_every_step=chains < VECTOR_CHAINS)
+    run_tile = block.run_tile_in_branches if in_branches else block.run_tile
 
     def next_tile(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
         done, carry = loop
@@ -95,7 +104,7 @@ def advance(
             carry = run_tile_asynchronously(stepper, carry, noise, length, span.thin)
         else:
             noise_at = lambda index: noise_of(stepper.noise, rows_at(noise, index, chains))
-            carry = block.run_tile(carry, noise_at, length, span.thin)
+            carry = run_tile(carry, noise_at, length, span.thin)
         return done + length, carry._replace(due=carry.due - length)
 
     first = jnp.int32(0), block.begin(states, span, capacity)
@@ -170,8 +179,7 @@ class _LockStep:
         """Take ``length`` steps, and write each record that falls due."""
 
         def take_step(index: Array, inner: PyTree) -> PyTree:
-            states, counts = self._step(inner[0], noise_at(index))
-            return states, {name: total + counts.get(name, 0) for name, total in inner[1].items()}
+            return self._counted_step(inner[0], inner[1], noise_at(index))
 
         def run_to_record(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
             index, carry = loop
@@ -183,12 +191,37 @@ class _LockStep:
                 states, counts = lax.fori_loop(index, stop, take_step, (carry.states, carry.counts))
             # A record written before it is due is overwritten when it is.
             records = _write(carry.records, self._record(states), carry.slot)
-            reached = (stop == carry.due).astype(jnp.int32)
-            due = carry.due + reached * thin
-            return stop, Carry(states, counts, records, carry.slot + reached, due)
+            return stop, Carry(states, counts, records, *_next_record(carry, stop, thin))
 
         first = (jnp.int32(0), carry)
         return lax.while_loop(lambda loop: loop[0] < length, run_to_record, first)[1]
+
+    def run_tile_in_branches(
+        self, carry: Carry, noise_at: Callable[[Array], PyTree], length: Array, thin: Array
+    ) -> Carry:
+        """As ``run_tile``, with the step and the write each in a branch that is always taken."""
+
+        def take_step(loop: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
+            index, carry = loop
+            noise, always = noise_at(index), index < length
+
+            def move(small: PyTree) -> PyTree:
+                index, carry, _ = small
+                moved = self._counted_step(carry.states, carry.counts, noise)
+                after = Carry(*moved, None, *_next_record(carry, index + 1, thin))
+                return index + 1, after, (self._record(after.states), carry.slot)
+
+            small = index, carry._replace(records=None), (self._record(carry.states), carry.slot)
+            index, after, row = lax.cond(always, move, lambda same: same, small)
+            write = lambda records: _write(records, *row)
+            records = lax.cond(always, write, lambda same: same, carry.records)
+            return index, after._replace(records=records)
+
+        return lax.while_loop(lambda loop: loop[0] < length, take_step, (jnp.int32(0), carry))[1]
+
+    def _counted_step(self, states: PyTree, totals: PyTree, noise: PyTree) -> tuple[PyTree, PyTree]:
+        states, counts = self._step(states, noise)
+        return states, {name: total + counts.get(name, 0) for name, total in totals.items()}
 
     def finish(self, carry: Carry, span: Span) -> tuple[PyTree, PyTree, Counts]:
         totals = {k: n + self._constant.get(k, 0) * span.steps for k, n in carry.counts.items()}

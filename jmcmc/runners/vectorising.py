@@ -14,6 +14,7 @@ import numpy as np
 from jmcmc.model.arrays import bytes_of
 from jmcmc.model.model import Model
 from jmcmc.problem.problem import Problem
+from jmcmc.runners.bulk_noise import VECTOR_CHAINS
 from jmcmc.runners.placement import FULL_BLOCK, Placement
 from jmcmc.runners.steps import Vectorisation
 from jmcmc.tracing.jaxprs import equations
@@ -25,6 +26,8 @@ _CORE_CACHE_BYTES = 2**19
 _NARROWEST, _WIDE_ENOUGH = 4, 16
 # A fused sum adds its terms in order, which loses too many digits of a longer float32 sum.
 _MOST_ORDERED_TERMS = 4096
+# XLA runs operations on arrays no larger than this in order, without asking which could overlap.
+_SMALL_ARRAY_BYTES = 512
 
 
 def narrowest_block(problem: Problem) -> int:
@@ -61,6 +64,24 @@ def choose_vectorisation(problem: Problem, placement: Placement, *, ragged: bool
     if problem.kernel.uses_gradient and values >= _LONG_POSITION:
         return "data"
     return "chains" if longest < max(_FEWEST_OBSERVATIONS, 2 * values) else "data"
+
+
+def wants_branches(problem: Problem, placement: Placement) -> bool:
+    """Whether a step and the writing of its record should each be in a branch of their loop.
+
+    A few cheap chains are quick only if XLA makes that loop one kernel. Since JAX 0.12.2 it does so
+    only if the body and every branch would run in order: each has few operations, or only small
+    arrays. The branches keep a step's many operations apart from the large noise and records.
+    Earlier versions lose by them.
+    """
+    chains = placement.width // len(placement.devices)
+    return (
+        placement.on_cpu
+        and jax.__version_info__ >= (0, 12, 2)
+        and chains < VECTOR_CHAINS
+        and chains * bytes_of(problem.layout.point_shapes()) <= _SMALL_ARRAY_BYTES
+        and not (problem.kernel.uses_gradient or problem.host_calls)
+    )
 
 
 def compiler_options(

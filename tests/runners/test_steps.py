@@ -1,5 +1,6 @@
 """The loop that every runner shares, and how it is placed and compiled."""
 
+import warnings
 from functools import cache
 
 import jax
@@ -13,17 +14,25 @@ import jmcmc
 from jmcmc.kernels.noise import Noise
 from jmcmc.kernels.state import Counts
 from jmcmc.problem.problem import Problem
-from jmcmc.runners import compiler, placement
+from jmcmc.runners import compiler, placement, program
 from jmcmc.runners import steps as loop
 from jmcmc.runners.placement import Placement, for_each, in_background, place
 from jmcmc.runners.stepper import Stepper
 from jmcmc.runners.steps import Span, advance
-from jmcmc.runners.vectorising import choose_vectorisation, compiler_options, narrowest_block
+from jmcmc.runners.vectorising import (
+    choose_vectorisation,
+    compiler_options,
+    narrowest_block,
+    wants_branches,
+)
 from jmcmc.streams import as_seed, chain_keys, threefry
+from jmcmc.tracing.cache import LRUCache
 
 CAPACITY, WALK = 40, jmcmc.RandomWalk()
 KEYS = chain_keys(as_seed(5), np.arange(20))
 CPU = jax.devices("cpu")[:1]
+FORMS = {over: {"over": over} for over in ("chains", "data", "one_by_one")}
+FORMS["branches"] = {"over": "data", "in_branches": True}
 
 
 def mix(state, key):
@@ -33,9 +42,9 @@ def mix(state, key):
 
 
 @cache
-def compiled(chains, tile, over):
+def compiled(chains, tile, form):
     stepper = Stepper(Noise("key"), mix, lambda state: {"twice": 2 * state})
-    run = jax.jit(lambda *arguments: advance(stepper, *arguments, CAPACITY, over=over))
+    run = jax.jit(lambda *arguments: advance(stepper, *arguments, CAPACITY, **FORMS[form]))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loop, "tile_steps", lambda *_: tile)
         span = Span(np.uint32(0), *np.ones(3, np.int32))
@@ -44,8 +53,11 @@ def compiled(chains, tile, over):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("chains", "tile", "over"),
-    [(1, 7, "chains"), (3, 512, "data"), (20, 7, "chains"), (3, 7, "one_by_one")],
+    ("chains", "tile", "form"),
+    [
+        *((1, 7, "chains"), (3, 512, "data"), (20, 7, "chains"), (3, 7, "one_by_one")),
+        *((1, 7, "branches"), (3, 512, "branches")),
+    ],
 )
 @settings(max_examples=40)
 @given(
@@ -54,10 +66,10 @@ def compiled(chains, tile, over):
     due=st.integers(1, 20),
     thin=st.integers(1, 9),
 )
-def test_any_span_of_any_block_is_the_plain_loop(chains, tile, over, first, steps, due, thin):
+def test_any_span_of_any_block_is_the_plain_loop(chains, tile, form, first, steps, due, thin):
     keys, state = KEYS[:, :chains], np.arange(chains, dtype=np.uint32)
     span = Span(np.uint32(first), *np.array([steps, due, thin], np.int32))
-    final, records, counts = jax.device_get(compiled(chains, tile, over)(state, keys, span))
+    final, records, counts = jax.device_get(compiled(chains, tile, form)(state, keys, span))
 
     numbers = np.arange(first, first + steps, dtype=np.uint32)
     words, _ = threefry(keys, numbers[:, None], np.uint32(0))
@@ -136,3 +148,25 @@ def test_the_options_are_known_to_xla_and_keep_long_sums_accurate(terms):
 def test_an_option_that_xla_has_dropped_does_no_harm():
     lowered = jax.jit(lambda x: x + 1).lower(1.0)
     assert compiler._compiled(lowered, {"xla_cpu_no_such_option": 1})(1.0) == 2
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="earlier versions need no branches")
+@pytest.mark.parametrize("chains", [1, 4])
+def test_a_few_cheap_chains_step_in_branches_and_give_the_same_draws(chains, monkeypatch):
+    compile_ = compiler._compiled
+
+    def run(wants):
+        programs = []
+        monkeypatch.setattr(program, "_programs", LRUCache(1))
+        monkeypatch.setattr(program, "wants_branches", wants)
+        keep = lambda *arguments: programs.append(compile_(*arguments)) or programs[-1]
+        monkeypatch.setattr(compiler, "_compiled", keep)
+        settings = {"chains": chains, "draws": 5000, "burn_in": 7, "thin": 3, "seed": 0}
+        banana, walk = jmcmc.targets.banana().logdensity, jmcmc.RandomWalk(0.5)
+        with warnings.catch_warnings(action="ignore", category=jmcmc.SamplingWarning):
+            draws = jmcmc.sample(banana, np.zeros(2), kernel=walk, **settings).draws
+        return draws, any(" conditional(" in each.as_text() for each in programs)
+
+    (draws, has_branches), (plain, plain_has) = run(wants_branches), run(lambda *_: False)
+    assert has_branches and not plain_has
+    np.testing.assert_allclose(draws, plain, atol=1e-4)
