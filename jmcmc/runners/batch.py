@@ -44,7 +44,7 @@ _ROUND_SECONDS = 0.2
 # A call has a fixed cost too, so with very many blocks a round lasts longer.
 _CALL_SECONDS = 0.008
 _FIRST_ROUND, _LONGEST_ROUND = 4, 2**24
-_QUICK_OPERATIONS = 2**24
+_QUICK_OPERATIONS = 2**27
 # A cheap step gains more from a wide block than it loses by reading this much for each chain.
 _CHEAP_TO_CARRY = 256
 _WORTH_PLACING = 2**12
@@ -78,7 +78,8 @@ class Batch:
         # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
         # replaces the array, so one that has been handed out never changes.
         self.counts = np.zeros((3, self.size), np.int64)
-        self.round_steps = max(_surely_quick_steps(problem, self.size), _FIRST_ROUND)
+        quick_steps = _surely_quick_steps(problem, self.size)
+        self.round_steps = max(quick_steps, _FIRST_ROUND)
 
         own = {name: parameters[0][name] for name in varying}
         self._is_packed = len(sizes) > 1 and _packs(problem, max(sizes), bytes_of(own), devices)
@@ -107,7 +108,7 @@ class Batch:
         self._cohort, self._blocks = self.cohort(np.arange(len(sizes))), list[State]()
         self._keys: tuple[Any, list[np.ndarray]] = (None, [])
         # Until a round has shown otherwise, a single step might outlast the user's patience.
-        self._may_be_slow = True
+        self._may_be_slow = quick_steps < _FIRST_ROUND
 
     def chains_of(self, replicate: int) -> slice:
         return slice(*self.edges[replicate : replicate + 2])
@@ -364,7 +365,7 @@ class Batch:
 
 
 def _surely_quick_steps(problem: Problem, chains: int) -> int:
-    """How many steps take a few milliseconds, if that can be told from the density alone."""
+    """How many steps take less than a round, if that can be told from the density alone."""
     if problem.kernel.uses_gradient or problem.traced_kernel or len(problem.parts) > 1:
         return 0
     if has_loops(problem.model) or not can_replay(problem.model.density.graph.jaxpr):
