@@ -155,8 +155,7 @@ def _noise_program(
     compiler: Compiler, request: PyTree, key_words: int
 ) -> Future[Callable[..., PyTree]]:
     """It knows nothing of the model, and so serves every one of the same size."""
-    axis = 0 if compiler.over == "data" else -1
-    length = lean_tile_steps(request, compiler.placement.width)
+    axis, length = compiler.chain_axis, lean_tile_steps(request, compiler.placement.width)
     plain = Compiler(compiler.placement, "chains", uses_gradient=False)
 
     def noise(keys: Array, first: Array, phase: Array) -> PyTree:
