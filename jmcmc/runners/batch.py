@@ -78,8 +78,7 @@ class Batch:
         # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
         # replaces the array, so one that has been handed out never changes.
         self.counts = np.zeros((3, self.size), np.int64)
-        quick_steps = _surely_quick_steps(problem, self.size)
-        self.round_steps = max(quick_steps, _FIRST_ROUND)
+        self.round_steps = max(_surely_quick_steps(problem, self.size), _FIRST_ROUND)
 
         own = {name: parameters[0][name] for name in varying}
         self._is_packed = len(sizes) > 1 and _packs(problem, max(sizes), bytes_of(own), devices)
@@ -108,7 +107,7 @@ class Batch:
         self._cohort, self._blocks = self.cohort(np.arange(len(sizes))), list[State]()
         self._keys: tuple[Any, list[np.ndarray]] = (None, [])
         # Until a round has shown otherwise, a single step might outlast the user's patience.
-        self._may_be_slow = quick_steps < _FIRST_ROUND
+        self._may_be_slow = True
 
     def chains_of(self, replicate: int) -> slice:
         return slice(*self.edges[replicate : replicate + 2])
