@@ -25,6 +25,7 @@ from jmcmc.tracing.jaxprs import (
     bind,
     called,
     equations,
+    loop_flags,
     varying_outputs,
     varying_results,
 )
@@ -62,11 +63,8 @@ def over_chains(
 
     def mapped(*arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
-        flags = jax.tree.map(lambda axis: axis is not None, axes, is_leaf=lambda axis: axis is None)
-        flags = jax.tree.map(
-            lambda flag, tree: jax.tree.map(lambda _: flag, tree), flags, arguments
-        )
-        values = [_Value(*pair) for pair in zip(leaves, jax.tree.leaves(flags), strict=True)]
+        pairs = zip(leaves, mapped_leaves(axes, arguments), strict=True)
+        values = [_Value(*pair) for pair in pairs]
         chains = next(value.array.shape[-1] for value in values if value.mapped)
         if chains == 1:
             # With no axis to map, a branch that is not taken costs nothing.
@@ -90,6 +88,12 @@ def over_chains(
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return mapped
+
+
+def mapped_leaves(axes: PyTree, arguments: PyTree) -> list[bool]:
+    """For each leaf of the arguments, whether ``axes`` gives it a chain axis."""
+    flags = jax.tree.map(lambda axis: axis is not None, axes, is_leaf=lambda axis: axis is None)
+    return jax.tree.leaves(jax.tree.broadcast(flags, arguments))
 
 
 def can_replay(jaxpr: Any) -> bool:
@@ -172,10 +176,7 @@ def _while(equation: Any, inputs: list[_Value], chains: int) -> list[_Value]:
     options = equation.params
     test, body = options["cond_jaxpr"], options["body_jaxpr"]
     tests, fixed = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
-    mapped = [value.mapped for value in inputs]
-    flags = varying_results(body, mapped[tests:], slice(fixed - tests, None))
-    (ragged,) = varying_outputs(test, mapped[:tests] + flags)
-    flags = [flag or ragged for flag in flags]
+    _, flags, ragged = loop_flags(equation, [value.mapped for value in inputs])
 
     def is_running(carry: list[Array]) -> Array:
         return _replay(test, inputs[:tests] + _values(carry, flags), chains)[0].array

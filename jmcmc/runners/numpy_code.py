@@ -23,7 +23,7 @@ from jmcmc.runners.numpy_operations import (
     expression,
     values_handled,
 )
-from jmcmc.tracing.jaxprs import called, needed, opened, varying_outputs, varying_results
+from jmcmc.tracing.jaxprs import called, loop_flags, needed, opened
 
 # The time of a NumPy call is the unit of work. It handles so many values in that time again.
 _VALUES_IN_A_CALL = 2048
@@ -153,7 +153,7 @@ class _Writer:
         if (body := called(equation)) is not None:
             return self.call(body, inputs, used)
         if name == "while":
-            return self._while(equation.params, inputs)
+            return self._while(equation, inputs)
         if equation.primitive is _outside:
             return self._call_outside(equation, [self.mapped(value) for value in inputs])
         is_mapped = any(value.is_mapped for value in inputs)
@@ -193,12 +193,12 @@ class _Writer:
         self.blocks[depth].lines.append(f"[{_names(results)}] = outside({_names(inputs)})")
         return results
 
-    def _while(self, options: dict[str, Any], inputs: list[Operand]) -> list[Operand]:
+    def _while(self, equation: Any, inputs: list[Operand]) -> list[Operand]:
+        options = equation.params
         test, body, tests = options["cond_jaxpr"], options["body_jaxpr"], options["cond_nconsts"]
         fixed, depth = tests + options["body_nconsts"], len(self.blocks)
-        mapped = [value.is_mapped for value in inputs]
-        flags = varying_results(body, mapped[tests:], slice(fixed - tests, None))
-        if varying_outputs(test, mapped[:tests] + flags)[0]:
+        _, flags, is_ragged = loop_flags(equation, [value.is_mapped for value in inputs])
+        if is_ragged:
             raise UnsupportedError("a loop whose length differs between chains")
         pairs = zip(inputs[fixed:], flags, strict=True)
         carry = [self.variable(value.shape, flag, depth) for value, flag in pairs]

@@ -24,6 +24,7 @@ from jmcmc.runners.bulk_noise import (
     rows_at,
     tile_steps,
 )
+from jmcmc.runners.chain_first import over_first_axis
 from jmcmc.runners.chain_last import over_chains
 from jmcmc.runners.stepper import Carry, Stepper
 
@@ -158,7 +159,8 @@ class _LockStep:
         axes = chain_axes(stepper.noise, 0 if chains_first else -1)
         self._step: Callable[..., PyTree]
         if chains_first:
-            self._step, self._record = jax.vmap(one_chain, (0, axes)), jax.vmap(stepper.record)
+            self._step = over_first_axis(one_chain, (0, axes))
+            self._record = jax.vmap(stepper.record)
         else:
             self._step = over_chains(one_chain, (-1, axes), keep_last=over == "chains")
             self._record = over_chains(stepper.record, (-1,))

@@ -32,6 +32,15 @@ class Needed(NamedTuple):
     inputs: list[bool]
 
 
+class LoopFlags(NamedTuple):
+    """Which of a while loop's constants and carried values vary between chains, and whether its
+    length does."""
+
+    fixed: list[bool]
+    carried: list[bool]
+    is_ragged: bool
+
+
 def opened(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
     """JAX 0.10 wraps a jaxpr that has constants in a class of its own."""
     return getattr(jaxpr, "jaxpr", jaxpr)
@@ -106,6 +115,14 @@ def varying_results(body: Any, inputs: Sequence[bool], carried: slice) -> list[b
         if carry == flags[carried]:
             return carry + outputs[len(carry) :]
         flags[carried] = carry
+
+
+def loop_flags(loop: JaxprEqn, inputs: list[bool]) -> LoopFlags:
+    options, tests = loop.params, loop.params["cond_nconsts"]
+    constants = options["body_nconsts"]
+    carried = varying_results(options["body_jaxpr"], inputs[tests:], slice(constants, None))
+    (is_ragged,) = varying_outputs(options["cond_jaxpr"], inputs[:tests] + carried)
+    return LoopFlags(inputs[: tests + constants], [own or is_ragged for own in carried], is_ragged)
 
 
 def inner_jaxprs(*holders: JaxprEqn) -> Iterator[Jaxpr]:

@@ -1,9 +1,12 @@
+"""Both ways of mapping over chains, with their axis last or first, against ``jax.vmap``."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
+from jmcmc.runners.chain_first import over_first_axis
 from jmcmc.runners.chain_last import over_chains
 from jmcmc.tracing.jaxprs import equations
 
@@ -62,6 +65,15 @@ def own_bound(x, shared):
     return lax.while_loop(lambda c: c[0] < limit, lambda c: (c[0] + 1, c[1] * 1.1), (0, shared))
 
 
+def loops_in_turn(x, shared):
+    """Values pass around each loop, and one loop holds others."""
+    early, bound = MATRIX @ x, shared[2].astype(int)
+    first = shared_bound(early, shared)
+    turn = lambda _, c: (shared_bound(c[0], c[1])[1] / 4 + own_bound(x, c[1])[1], c[1] + 0.5)
+    second = lax.fori_loop(0, bound + first[3][0].astype(int) % 2, turn, (first[0], shared))
+    return early * second[0], second[1], first[2], bound, x
+
+
 def scans(x, shared):
     def turn(carry, row):
         own, count = carry
@@ -98,29 +110,40 @@ def arguments(chains):
     return x, np.array([1.5, -0.7, 2.2], np.float32)
 
 
-def assert_equals_vmap(function, chains, **options):
+def assert_equals_vmap(function, chains, mapping=over_chains, axis=-1, **options):
+    x, shared = arguments(chains)
     got, expected = jax.jit(
         lambda *a: [
-            over_chains(function, (-1, None), **options)(*a),
-            jax.vmap(function, (-1, None), -1)(*a),
+            mapping(function, (axis, None), **options)(*a),
+            jax.vmap(function, (axis, None), axis)(*a),
         ],
         compiler_options={"xla_backend_optimization_level": 0},
-    )(*arguments(chains))
+    )(np.moveaxis(x, -1, axis), shared)
     assert jax.tree.structure(got) == jax.tree.structure(expected)
     for ours, theirs in zip(jax.tree.leaves(got), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6, strict=True)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("mapping", "axis"), [(over_chains, -1), (over_first_axis, 0)])
 @pytest.mark.parametrize(
     "function",
     [
         *(elementwise, shapes, indexing_and_algebra, keys, shared_bound, own_bound),
-        *(scans, gradient_of_scans, branches, nested, on_the_host),
+        *(loops_in_turn, scans, gradient_of_scans, branches, nested, on_the_host),
     ],
 )
-def test_over_chains_equals_vmap(function):
-    assert_equals_vmap(function, CHAINS)
+def test_it_equals_vmap(function, mapping, axis):
+    assert_equals_vmap(function, CHAINS, mapping, axis)
+
+
+def test_a_shared_length_stays_shared_with_the_chain_axis_first():
+    x, shared = arguments(17)
+    function = lambda x, shared: shared_bound(shared_bound(x, shared)[0], shared)
+    traced = jax.make_jaxpr(over_first_axis(function, (0, None)))(x.T, shared)
+    tests = [e.params["cond_jaxpr"] for e in traced.eqns if e.primitive.name == "while"]
+    assert len(tests) == 2
+    assert all(out.aval.shape == () for e in equations(*tests) for out in e.outvars)
 
 
 def test_one_chain_needs_no_map():
