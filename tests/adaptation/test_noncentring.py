@@ -1,5 +1,7 @@
 """The non-centring's map against autodiff, and its fit against the exact conditional law."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import jmcmc
 from benchmarks import hierarchies
+from jmcmc.adaptation.funnels import scales
 from jmcmc.adaptation.funnels.fitting import Search
-from jmcmc.adaptation.funnels.scales import suspects
 from jmcmc.adaptation.linearising import Linearising
 from jmcmc.adaptation.noncentring import Layer, NonCentring, Scale
 from jmcmc.checkpoint import codec
@@ -136,9 +138,9 @@ def test_the_entries_of_an_ordered_vector_serve_as_scales(x64):
         return first + second + hierarchies.normal(p["s"], np.array([-3, 3]), 1)
 
     rng = np.random.default_rng(0)
-    scales = np.sort(rng.normal([-3, 3], 1, (600, 2)))
-    a, b = np.exp(scales).T[..., None] * rng.normal(size=(2, 600, 6))
-    found, evaluate = searched(logdensity, {"a": a, "b": b, "s": scales}, {"s": jmcmc.ordered})
+    logs = np.sort(rng.normal([-3, 3], 1, (600, 2)))
+    a, b = np.exp(logs).T[..., None] * rng.normal(size=(2, 600, 6))
+    found, evaluate = searched(logdensity, {"a": a, "b": b, "s": logs}, {"s": jmcmc.ordered})
     white = np.c_[rng.normal(size=(10, 12)), np.full(10, 2.0), np.linspace(0, 2.5, 10)]
     mapped = found.at_white(white)
     assert_allclose(
@@ -146,7 +148,7 @@ def test_the_entries_of_an_ordered_vector_serve_as_scales(x64):
     )
 
 
-def test_a_normal_has_no_suspects_and_costs_no_evaluation():
+def test_a_normal_has_no_suspects_and_costs_no_evaluation(x64):
     rng = np.random.default_rng(0)
     factor = rng.normal(size=(12, 12))
     white = rng.normal(size=(640, 12))
@@ -166,7 +168,45 @@ def test_earlier_scales_stay_suspects_and_their_children_crowd_out_no_other():
         np.zeros((1000, 3)), values[:, :1].repeat(40, 1), values[:, 1:2].repeat(20, 1) / 2
     ]
     gradient = rng.normal(size=values.shape) * np.exp(-slopes)
-    assert 1 not in suspects(values, gradient, (), NonCentring())
+    assert 1 not in scales.suspects(values, gradient, (), NonCentring())
     layer = Layer(tuple(range(3, 43)), (), (), *[None] * 7)
     earlier = NonCentring((Scale(0, 0), Scale(2, 2)), layers=(layer,))
-    assert suspects(values, gradient, (), earlier)[:3] == [0, 2, 1]
+    assert scales.suspects(values, gradient, (), earlier)[:3] == [0, 2, 1]
+
+
+@pytest.mark.slow
+def test_a_positive_scale_is_tried_though_noise_crowds_it_out(monkeypatch, x64):
+    model, draws = hierarchies.eight_schools(), normal_groups(np.random.default_rng(0), 600, 8)
+    monkeypatch.setattr(scales, "suspects", lambda *_: [0, 2, 3])
+    found, _ = searched(model.logdensity, draws, model.constraints)
+    assert found.summary.endswith("theta by tau (an sd).")
+
+
+def test_only_small_positive_arrays_join_the_suspects(x64):
+    sizes = {"a": 2, "b": 2, "c": 9, "d": 3}
+    rules = {"b": jmcmc.interval(0, 2), "c": jmcmc.positive, "d": jmcmc.positive}
+    layout = Layout.of({name: np.ones(size) for name, size in sizes.items()}, rules)
+    assert scales.companions(layout, [0], ()) == [13, 14, 15]
+    assert scales.companions(layout, [14], (15,)) == [13]
+    assert scales.companions(layout, [], ()) == []
+
+
+@pytest.mark.parametrize(
+    ("slowness", "measurements", "is_probed"), [(5, 0, True), (5, 1, False), (7, 1, True)]
+)
+def test_a_repaired_scale_is_probed_again_only_if_it_is_still_slow(
+    slowness, measurements, is_probed, x64
+):
+    class ProbedError(Exception):
+        pass
+
+    def evaluate(_):
+        raise ProbedError
+
+    real = np.random.default_rng(0).normal(size=(1000, 3))
+    # It has a scale and no layer, so the rows are their own white values.
+    known = NonCentring((Scale(0, 0),), 3, powers=np.array([2.0]))
+    gradient = -real * [(slowness - 1) ** 0.5 / real[:, 0].var(), 1, 1]
+    search = Search(Layout.of(np.zeros(3)), real, gradient, has_arrived=True)
+    with pytest.raises(ProbedError) if is_probed else nullcontext():
+        assert search.improve(known, known, evaluate, measurements) is None

@@ -1,13 +1,12 @@
 """Which bounded arrays are bent by their log or logit, and would move better in linear terms."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 
-from jmcmc.adaptation.funnels.scales import spread, thinned
+from jmcmc.adaptation.funnels.scales import bounded, spread, thinned
 from jmcmc.adaptation.history import median
 from jmcmc.adaptation.linearising import Linearising
-from jmcmc.model.constraints import Interval
 from jmcmc.model.layout import Layout
 
 # A bend matters if values roam this many times their sd given the others, while the log of the
@@ -26,7 +25,7 @@ def linearisings(
 ) -> tuple[Linearising, ...]:
     """From rows of free values and their gradients. Known ``scales`` keep their logs."""
     real, gradient, found = thinned(real), thinned(gradient), []
-    for columns, has_two_bounds in _bounded(layout):
+    for columns, has_two_bounds in bounded(layout):
         free, slopes = real[:, columns], gradient[:, columns]
         log_derivative = -free - 2 * np.logaddexp(0, -free) if has_two_bounds else free
         if _is_bent(free, slopes, log_derivative) and set(scales).isdisjoint(columns):
@@ -34,14 +33,6 @@ def linearisings(
             if (widths > 0).all() and np.isfinite(widths).all():
                 found.append(Linearising(columns, has_two_bounds, widths))
     return tuple(found)
-
-
-def _bounded(layout: Layout) -> Iterator[tuple[tuple[int, ...], bool]]:
-    first = 0
-    for leaf in layout.leaves:
-        if isinstance(rule := leaf.constraint, Interval) and leaf.size:
-            yield tuple(range(first, first + leaf.size)), bool(np.isfinite(rule.high - rule.low))
-        first += leaf.size * (leaf.part == 0)
 
 
 def _is_bent(free: np.ndarray, gradient: np.ndarray, log_derivative: np.ndarray) -> bool:

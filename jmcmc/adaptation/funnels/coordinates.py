@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
 
 def better_coordinates(
-    layout: Layout, current: NonCentring, rows: Rows, failures: int
+    layout: Layout, current: NonCentring, rows: Rows, measurements: int
 ) -> tuple[NonCentring | None, bool]:
     """Them, if there are any, and whether the search went as far as measuring the curvature."""
     linearised, layers = current.linearised, replace(current, linearised=())
@@ -48,7 +48,7 @@ def better_coordinates(
     # A scale must stay a log, so no linearised value is one.
     columns = [column for part in linearised for column in part.columns]
     search = Search(layout, rows.real, rows.gradient, has_arrived=rows.has_arrived, cleared=columns)
-    better = search.improve(layers, current, rows.evaluate, failures)
+    better = search.improve(layers, current, rows.evaluate, measurements)
     if better is None and not bent:
         return None, search.has_measured
     better = better or layers

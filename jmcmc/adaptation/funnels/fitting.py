@@ -25,6 +25,8 @@ _LEAST_FALL, _MOST_FALL = -2.0, 15.0
 # The factors by which 1 plus slowness must fall, to repay compiling again: for an open neck, which
 # chains would miss; for a better fit to one; and for a scale that only mixes slowly.
 _GAIN_IF_OPEN, _GAIN_OF_REFIT, _GAIN = 1.2, 1.5, 5.0
+# 1 plus slowness cannot fall far below 2, and a second fit seldom brings it below 4.
+_LEAST_SLOW, _LEAST_SLOW_TO_REFIT = 2 * _GAIN_IF_OPEN, 4.0
 _ROLES = {2.0: "an sd", 1.0: "a variance", -1.0: "a precision", -2.0: "an inverse sd"}
 
 
@@ -53,18 +55,18 @@ class Search:
 
     @np.errstate(all="ignore")
     def improve(
-        self, current: NonCentring, earlier: NonCentring, evaluate: Evaluate, failures: int
+        self, current: NonCentring, earlier: NonCentring, evaluate: Evaluate, measurements: int
     ) -> NonCentring | None:
         """A better one than ``current``, if there is one. ``earlier`` is the last that was found,
         which differs if it was for other coordinates.
 
-        After so many ``failures`` to find one, scales must be slower to be measured again.
+        Scales must be slower to be measured again, the more ``measurements`` there have been.
         """
         known = [scale.column for scale in current.scales]
         suspects = scales.suspects(self._values, self._gradient, self._cleared, earlier)
-        # 1 plus slowness cannot fall far below 2.
-        least = np.where(np.isin(suspects, known), _GAIN_OF_REFIT, _GAIN_IF_OPEN) * 1.5**failures
-        is_slow = self._log_slowness(current, suspects) > np.log(2 * least)
+        suspects += scales.companions(self._layout, suspects, self._cleared)
+        least = np.where(np.isin(suspects, known), _LEAST_SLOW_TO_REFIT, _LEAST_SLOW)
+        is_slow = self._log_slowness(current, suspects) > np.log(least * 1.5**measurements)
         slow = [column for column, flag in zip(suspects, is_slow, strict=True) if flag]
         if not slow:
             return None
@@ -92,7 +94,8 @@ class Search:
             for transform in self._alternatives(prober, powers, curvature, used):
                 gains = before - self._log_slowness(transform, columns)
                 needed = np.where(is_known, _GAIN_OF_REFIT, np.inf)
-                needed[used & ~is_known] = self._needed(prober.falls(transform))[~is_known[used]]
+                if (gains[is_new := used & ~is_known] > np.log(_GAIN_IF_OPEN)).any():
+                    needed[is_new] = self._needed(prober.falls(transform))[~is_known[used]]
                 if (gains > np.log(needed)).any() and gains.sum() > best_gain + 0.1:
                     best, best_gain = transform, gains.sum()
                 harmed |= used & ~(gains > -0.1)

@@ -66,10 +66,12 @@ class NonCentringLearner(GradientLearner):
             Rows(np.asarray(mapped.free), gradient, window.evaluate, is_learning or turns > 1),
             memory.failed_searches,
         )
+        counts = int(has_measured and is_learning)
         if better is None:
-            failures = memory.failed_searches + (has_measured and is_learning)
-            return memory._replace(failed_searches=failures)
-        fresh = self.entering(self.init(), "explore", window.stage)._replace(noncentring=better)
+            return memory._replace(failed_searches=memory.failed_searches + counts)
+        fresh = self.entering(self.init(), "explore", window.stage)
+        # Even a search that succeeds has failed to do better than this.
+        fresh = fresh._replace(noncentring=better, failed_searches=counts)
         if better.linearised and self.may_raise_target:
             fresh = fresh._replace(target_acceptance=_ACCEPTANCE_WITH_EDGES)
         refitted = self._with_new_metric(fresh, _whitened(better, window._replace(stage="explore")))

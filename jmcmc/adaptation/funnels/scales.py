@@ -1,16 +1,17 @@
 """Which values look like the log scales of others, and how much a funnel slows each of them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jmcmc.adaptation.history import median
 from jmcmc.adaptation.noncentring import NonCentring, Scale
-from jmcmc.model.constraints import Ordered, PositiveOrdered
+from jmcmc.model.constraints import Interval, Ordered, PositiveOrdered
 from jmcmc.model.layout import Layout
 
 MOST_SCALES = 24
+_FEW_SCALES = 8
 _MOST_ROWS = 1024
 # With a slope of 1, a log scale's sd changes the precision of another value e-fold. Half the sum of
 # the squared slopes is what a funnel adds to the scale's slowness.
@@ -118,6 +119,25 @@ def suspects(
     is_child[[column for layer in earlier.layers for column in layer.children]] = True
     found = [int(column) for column in np.lexsort([-total, is_child]) if flags[column]]
     return known + found[:MOST_SCALES]
+
+
+def companions(layout: Layout, found: list[int], cleared: Collection[int]) -> list[int]:
+    """The other logs of small positive arrays, if any value is a suspect.
+
+    A scale of few or well-measured values often hides in the noise of ``suspects``.
+    """
+    small = (own for own, has_two in bounded(layout) if not has_two and len(own) <= _FEW_SCALES)
+    others = [column for own in small for column in own if column not in {*found, *cleared}]
+    return others[:MOST_SCALES] if found else []
+
+
+def bounded(layout: Layout) -> Iterator[tuple[tuple[int, ...], bool]]:
+    """The columns of each array in an interval, and whether that has two bounds."""
+    first = 0
+    for leaf in layout.leaves:
+        if isinstance(rule := leaf.constraint, Interval) and leaf.size:
+            yield tuple(range(first, first + leaf.size)), bool(np.isfinite(rule.high - rule.low))
+        first += leaf.size * (leaf.part == 0)
 
 
 def slowness(
