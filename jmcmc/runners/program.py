@@ -123,8 +123,7 @@ def _substeps(problem: Problem, shared: Parameters, own: Parameters) -> Substeps
 def _compile(
     problem: Problem, placement: Placement, shared: Parameters, own: Parameters, packed: bool
 ) -> Program:
-    """Tracing happens here, so its errors are raised here. XLA compiles in the background, and is
-    given the longest program first."""
+    """Tracing happens here, so its errors are raised here. XLA compiles in the background."""
     is_ragged = problem.substeps(shared | own) is not None
     is_lean = problem.kernel.uses_gradient and placement.threaded and not is_ragged
     compiler = compiler_for(problem, placement, is_ragged)
@@ -151,13 +150,17 @@ def _compile(
     keys = jax.ShapeDtypeStruct((3 if packed else 2,), np.uint32)
     span = compiler.common(Span.of(0, 0, 0, 0))
     shapes = *compiler.block((state, keys)), compiler.common(shared), compiler.block(own), span
+    is_quick = is_lean and problem.kernel.can_stand_still and not problem.traced_kernel
+    if is_lean and not is_quick:
+        # It compiles while the step is traced. Both at once would need the memory of both.
+        full_start(problem, placement, shared, own)
     lean = LeanProgram.of(chunk, compiler, request, shapes) if is_lean else None
     steps = lean or compiler.soon(chunk, *shapes)
     start: Future[Callable[..., PyTree]]
-    if lean and problem.kernel.can_stand_still and not problem.traced_kernel:
-        start, is_quick = once_done(partial(lean.start, problem.kernel, state), lean.steps), True
+    if lean and is_quick:
+        start = once_done(partial(lean.start, problem.kernel, state), lean.steps)
     else:
-        start, is_quick = full_start(problem, placement, shared, own), False
+        start = full_start(problem, placement, shared, own)
     return Program(start, is_quick, steps, state, record, capacity, longest, packing)
 
 

@@ -1,6 +1,7 @@
 """A jaxpr replayed in float32, or in a quicker order, without running the function again."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ _PLAIN = {
     *("gather", "scatter-add", "scatter_add"),
 }
 _PARTIAL_SUMS = 4
+_BLOCK_BYTES, _FEWEST_BLOCKS = 2**19, 8
 
 
 def can_narrow(jaxpr: Jaxpr, outputs: Sequence[bool]) -> bool:
@@ -112,10 +114,31 @@ def _matrix_product(matrix: Any, axis: int, vector: Any, precision: Any) -> Any:
 
     The barrier keeps XLA from swapping them.
     """
-    if axis and matrix.shape[1] > matrix.shape[0]:
+    rows, columns = matrix.shape
+    each = _BLOCK_BYTES // max(columns * matrix.dtype.itemsize, 1)
+    if columns <= each <= rows // _FEWEST_BLOCKS:
+        whole = lambda: lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
+        return lax.platform_dependent(
+            cpu=lambda: _product_in_blocks(matrix, axis, vector, precision, each), default=whole
+        )
+    if axis and columns > rows:
         product = lax.dot_general(matrix, vector, (((1,), (0,)), ((), ())), precision)
         return lax.optimization_barrier(product)
     return lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
+
+
+def _product_in_blocks(matrix: Any, axis: int, vector: Any, precision: Any, each: int) -> Any:
+    """A CPU's product first copies its matrix. A block's copy stays in the cache, where a whole
+    one would be left behind in the heap of every thread."""
+
+    def of_rows(first: Any, count: int) -> Any:
+        cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=count)
+        return _matrix_product(cut(matrix), axis, vector if axis else cut(vector), precision)
+
+    end = len(matrix) // each * each
+    blocks = lax.map(partial(of_rows, count=each), jnp.arange(0, end, each))
+    rest = of_rows(end, len(matrix) - end)
+    return jnp.concatenate([blocks.ravel(), rest]) if axis else blocks.sum(0) + rest
 
 
 def _scatter_add(options: dict[str, Any], totals: Any, indices: Any, terms: Any) -> Any:
