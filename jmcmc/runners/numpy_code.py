@@ -27,6 +27,8 @@ from jmcmc.tracing.jaxprs import called, loop_flags, needed, opened
 
 # The time of a NumPy call is the unit of work. It handles so many values in that time again.
 _VALUES_IN_A_CALL = 2048
+# The operand that changes nothing, as the first term of a ``sum`` does.
+_NEUTRAL = {"add": 0, "mul": 1}
 
 _outside = Primitive("outside")
 _outside.multiple_results = True
@@ -156,6 +158,8 @@ class _Writer:
             return self._while(equation, inputs)
         if equation.primitive is _outside:
             return self._call_outside(equation, [self.mapped(value) for value in inputs])
+        if name in _NEUTRAL and _NEUTRAL[name] in (literals := [v.literal for v in inputs]):
+            return [inputs[1 - literals.index(_NEUTRAL[name])]]
         is_mapped = any(value.is_mapped for value in inputs)
         if is_mapped and name in JOINS:
             inputs = [self.mapped(value) for value in inputs]

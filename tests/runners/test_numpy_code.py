@@ -43,6 +43,7 @@ OPERATIONS = [
     lambda x, y, m: (1 + x**2) ** -0.5 + (1 + y**2) ** 0.5 + 2.0 ** -x.clip(-3, 3),
     lambda x, y, m: jnp.logaddexp(x, y) + jnp.expm1(-abs(x)) + jnp.log(1 + y * y),
     lambda x, y, m: x * jnp.isfinite(1 / (y - y)) + (x > 0).astype(jnp.int32).sum(),
+    lambda x, y, m: sum([x * 1, 1 * y[0], 0 * x, y + 0]) + (1 + x * 0.0),
     counted,
     nested,
 ]
