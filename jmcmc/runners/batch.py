@@ -125,8 +125,8 @@ class Batch:
             self._blocks, self._keys = [], (None, [])
             self._form_numbers = np.where(np.arange(len(forms)) == replicate, form, forms)
 
-    def note_burnt_in(self) -> None:
-        """Some replicate's burn-in has just ended, so its tuning can no longer change its form."""
+    def note_final_form(self) -> None:
+        """Some replicate's tuning is now unlikely to change its form."""
 
     @property
     def shapes(self) -> tuple[State, Record]:

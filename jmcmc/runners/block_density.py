@@ -1,4 +1,4 @@
-"""A model's log density and gradient, compiled alone, for any number of chains on one core."""
+"""A model's log density and gradient, compiled alone, for any number of chains."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -12,11 +12,11 @@ from jmcmc.model.arrays import Array, PyTree, padded
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Problem
 from jmcmc.runners.chain_last import over_chains
-from jmcmc.runners.placement import Placement
+from jmcmc.runners.placement import Placement, cores, for_each
 from jmcmc.runners.program import compiler_for
 from jmcmc.tracing.cache import LRUCache
 
-# With fewer operations in all chains, more calls would cost more than narrow blocks save.
+# With fewer operations in all chains, more calls would cost more than blocks and threads save.
 _WORTH_CUTTING = 2**22
 
 _programs: LRUCache[Future[Callable[..., PyTree]]] = LRUCache(64)
@@ -26,7 +26,8 @@ class BlockDensity:
     def __init__(self, problem: Problem, placement: Placement, chains: int) -> None:
         """It is traced now, and compiles in the background."""
         model = problem.model
-        width = chains if chains * model.operations.total < _WORTH_CUTTING else placement.width
+        is_cut = chains * model.operations.total >= _WORTH_CUTTING
+        width, self._threads = (placement.width, cores()) if is_cut else (chains, 1)
         compiler = compiler_for(problem, replace(placement, width=width, fills_cores=True), False)
         self._width, self._chains_first = width, compiler.over == "data"
         self._constants = jax.device_put(model.density.constants, placement.sharding(None))
@@ -62,7 +63,12 @@ class BlockDensity:
         if chains == width:
             return self._of_block(real, flag)
         real = padded(real, self.calls_for(chains) * width, -1) if chains % width else real
-        blocks = [self._of_block(real[:, at : at + width], flag) for at in range(0, chains, width)]
+        blocks = [list[np.ndarray]()] * self.calls_for(chains)
+
+        def evaluate(number: int) -> None:
+            blocks[number] = self._of_block(real[:, number * width :][:, :width], flag)
+
+        for_each(evaluate, range(len(blocks)), min(self._threads, len(blocks)))
         return [np.concatenate(own, -1)[..., :chains] for own in zip(*blocks, strict=True)]
 
     def _of_block(self, real: np.ndarray, needs_value: Array) -> list[np.ndarray]:

@@ -37,6 +37,8 @@ from jmcmc.tracing.settings import collector_paused
 
 # Work is counted in calls of NumPy, of about a microsecond each. Compiling takes about this much.
 ALLOWANCE = 2**20
+# What NumPy gets done on one core, while the step compiles on the others.
+_WHILE_COMPILING = 3 * 2**17
 # A typical run's burn-in, and its draws in all chains. Those that are asked for may have no say,
 # since a run that is extended must be the longer run.
 _USUAL_BURN_IN, _USUAL_DRAWS = 200, 2**14
@@ -113,13 +115,14 @@ class InterpretedBatch(Batch):
         super().tune(replicate, tuning)
         if self._form_numbers[0] != form:
             self._begin_form()
-        # The other cores are idle now. Coordinates found after exploring are seldom replaced.
-        is_final = self._form_numbers[0] and not tuning.exploring
-        if is_final and self.allowance and self._would_outlast_allowance():
-            self._programs()
+        # Coordinates found after exploring are seldom replaced.
+        if self._form_numbers[0] and not tuning.exploring:
+            self.note_final_form()
 
-    def note_burnt_in(self) -> None:
-        self.allowance *= not self._would_outlast_allowance()
+    def note_final_form(self) -> None:
+        if self.allowance and self._would_outlast_allowance():
+            self._programs()  # which begins to compile, on the cores that are idle
+            self.allowance = min(self.allowance, _WHILE_COMPILING)
 
     def evaluate(self, replicate: int, points: Point) -> Record:
         records = self._started(jax.tree.map(np.transpose, points))[1]

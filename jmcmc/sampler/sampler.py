@@ -315,8 +315,8 @@ class Sampler:
             sources = self._observe(number, window.of_chains(slice(first, last)))
             if was_tuning or schedule.tuner.is_tuning:
                 batch.tune(number, schedule.tuner.tuning())
-            if schedule.is_done:
-                batch.note_burnt_in()
+            if not schedule.tuner.is_tuning:
+                batch.note_final_form()
             if sources is not None:
                 origins = np.arange(batch.size) if origins is None else origins
                 chains = batch.chains_of(number)

@@ -42,7 +42,7 @@ def restore(outcome: Outcome, stored: dict[str, Any]) -> None:
     schedule.restore(stored)
     batch.tune(0, schedule.tuner.tuning())
     # Other hardware may have no use for it.
-    batch.allowance = min(batch.allowance, stored.get("allowance", 0))
+    batch.allowance = batch.allowance and stored.get("allowance", 0)
     sampler.enlist(np.array([0]))
     sampler.is_started, sampler.window = True, stored["window"] and Window(**stored["window"])
     if sampler.window and sampler.window.observed:

@@ -1,5 +1,8 @@
 """Steps in NumPy are those of the compiled program, and a run passes from one to the other."""
 
+import itertools
+from threading import Barrier
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +15,12 @@ from jmcmc.diagnostics.ess import mcse
 from jmcmc.kernels.noise import Noise
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Problem
-from jmcmc.runners import forms, interpreted, lean, numpy_kernel, numpy_operations
+from jmcmc.runners import block_density, forms, interpreted, lean, numpy_kernel, numpy_operations
 from jmcmc.runners.batch import Batch
 from jmcmc.runners.block_density import BlockDensity
 from jmcmc.runners.bulk_noise import dealt_tile, tile_on_host
 from jmcmc.runners.interpreted import InterpretedBatch
+from jmcmc.runners.placement import Placement
 from jmcmc.sampler.sampler import Sampler
 from jmcmc.streams import as_seed, chain_keys
 from jmcmc.tracing.cache import LRUCache
@@ -212,15 +216,42 @@ def test_a_step_that_cannot_be_written_is_compiled(monkeypatch, compiled):
     assert abs(run.draws["s"].mean() - 4) < 4.5 * mcse(run.draws["s"])
 
 
-def test_a_run_that_is_likely_to_be_long_goes_over_when_its_burn_in_ends(monkeypatch):
+def test_a_run_that_is_likely_to_be_long_compiles_once_it_is_tuned(monkeypatch, compiled, tmp_path):
     monkeypatch.setattr(interpreted, "_USUAL_DRAWS", 10**7)
+    monkeypatch.setattr(interpreted, "_WHILE_COMPILING", 3000)
     monkeypatch.setattr(Sampler, "_may_end_soon", lambda *_: True)
-    seen = set()
-    note = lambda own: seen.add((own.is_burning_in, bool(own.batch.allowance)))
+    seen = {}
+
+    def note(own):
+        stage = own.schedules[0].tuner.is_tuning, bool(compiled), bool(own.batch.allowance)
+        seen.setdefault(stage, own.batch.steps[0])
+
     with rounds(3, note):
         run = sample(TUNED)
-    assert seen == {(True, True), (False, False)}
+    assert list(seen) == [(True, False, True), (False, True, True), (False, True, False)]
     assert_same(run, sample(TUNED, draws=1).extend(29))
+    crash(TUNED, tmp_path, lambda own: own.batch.steps[0] > seen[False, True, True] + 3, steps=3)
+    assert_same(run, sample(TUNED, checkpoint=tmp_path))
+
+
+def test_a_dear_gradient_is_shared_among_the_cores(monkeypatch):
+    monkeypatch.setattr(block_density, "_WORTH_CUTTING", 0)
+    monkeypatch.setattr(block_density, "cores", lambda: 2)
+    problem = Problem.of(long, np.zeros(7), None, chains=16)
+    density = BlockDensity(problem, Placement(tuple(jax.devices()[:1]), 3, threaded=True), 16)
+    # Each of the first two blocks waits for the other.
+    of_block, barrier, calls = density._of_block, Barrier(2, timeout=60), itertools.count()
+
+    def meeting(*arguments):
+        if next(calls) < 2:
+            barrier.wait()
+        return of_block(*arguments)
+
+    monkeypatch.setattr(density, "_of_block", meeting)
+    real = np.random.default_rng(0).normal(size=(7, 16)).astype(np.float32)
+    expected = jax.vmap(jax.value_and_grad(long), -1, -1)(real)
+    for ours, theirs in zip(density(real), expected, strict=True):
+        assert_allclose(ours, np.asarray(theirs), 1e-4, 1e-4, strict=True)
 
 
 @pytest.mark.parametrize(
