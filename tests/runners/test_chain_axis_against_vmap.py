@@ -1,4 +1,4 @@
-"""Random programs give the same values with the chain axis kept last as under ``jax.vmap``."""
+"""Random programs give the same values with the chain axis kept last, or first, as under ``jax.vmap``."""
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -13,12 +13,16 @@ from jax.experimental import io_callback
 
 from jmcmc.kernels.noise import noise_shapes
 from jmcmc.problem.problem import Problem
+from jmcmc.runners.chain_first import over_first_axis
 from jmcmc.runners.chain_last import can_replay, over_chains
 from tests.kernels.battery import KERNELS
 from tests.runners.blocks import parameters_of
-from tests.runners.test_chain_last import CHAINS, MATRIX, arguments, assert_equals_vmap
+from tests.runners.test_chain_axis import CHAINS, MATRIX, arguments, assert_equals_vmap
 
 pytestmark = pytest.mark.slow
+either_axis = pytest.mark.parametrize(
+    ("mapping", "axis"), [(over_chains, -1), (over_first_axis, 0)]
+)
 
 
 @jax.custom_jvp
@@ -127,26 +131,29 @@ PROGRAMS = st.recursive(
 )
 
 
+@either_axis
 @settings(max_examples=60)
 @given(PROGRAMS)
-def test_whatever_vmap_can_batch_gives_the_same_values(program):
+def test_whatever_vmap_can_batch_gives_the_same_values(mapping, axis, program):
     try:
         expected = jax.jit(jax.vmap(program, (-1, None), -1))
         expected.trace(*arguments(CHAINS))
     except Exception as error:
         # As a check that something is not batched does, inside a branch that differs by chain.
         with pytest.raises(type(error)):
-            jax.eval_shape(over_chains(program, (-1, None)), *arguments(CHAINS))
+            jax.eval_shape(mapping(program, (axis, None)), *arguments(CHAINS))
     else:
-        assert_equals_vmap(program, CHAINS)
+        assert_equals_vmap(program, CHAINS, mapping, axis)
 
 
+@either_axis
 @pytest.mark.parametrize("program", [*DIFFERENTIABLE[-3:], *OTHERS])
-def test_each_foreign_operation_alone(program):
-    assert_equals_vmap(program, CHAINS)
+def test_each_foreign_operation_alone(program, mapping, axis):
+    assert_equals_vmap(program, CHAINS, mapping, axis)
 
 
-def test_effects_happen_once_for_each_chain_that_has_them():
+@either_axis
+def test_effects_happen_once_for_each_chain_that_has_them(mapping, axis):
     def noted(batch):
         seen = []
 
@@ -154,11 +161,11 @@ def test_effects_happen_once_for_each_chain_that_has_them():
             note = lambda x: io_callback(lambda x: seen.append(float(x)), None, x)
             return lax.scan(lambda total, row: (total + row, note(row)), 0.0, x)[0]
 
-        jax.block_until_ready(jax.jit(batch(program, (-1, None)))(*arguments(CHAINS)))
+        jax.block_until_ready(jax.jit(batch(program, (axis, None)))(*arguments(CHAINS)))
         jax.effects_barrier()
         return sorted(seen)
 
-    assert noted(over_chains) == noted(jax.vmap) == sorted(arguments(CHAINS)[0].ravel())
+    assert noted(mapping) == noted(jax.vmap) == sorted(arguments(CHAINS)[0].ravel())
 
 
 @pytest.mark.parametrize("name", KERNELS)
