@@ -1,4 +1,4 @@
-"""Random programs give the same values with the chain axis kept last, or first, as under ``jax.vmap``."""
+"""Random programs give the values of ``jax.vmap``, with the chain axis last or first."""
 
 import equinox as eqx
 import equinox.internal as eqxi
