@@ -285,20 +285,19 @@ class Batch:
         return [programs[form] for form in forms]
 
     def _each_block(self, cohort: Cohort, work: Callable[[int], PyTree]) -> list[PyTree]:
-        results, request = [None] * len(cohort.blocks), stop_request.get()
+        blocks, request = len(cohort.blocks), stop_request.get()
 
-        def run(index: int) -> None:
+        def run(index: int) -> PyTree:
             raise_if_stopped(request)
-            results[index] = jax.block_until_ready(work(index))
+            return jax.block_until_ready(work(index))
 
         threads, device = self._threads(cohort), self.placement.devices[0]
-        has_many = self.placement.threaded and len(results) >= _WORTH_INLINING * threads
+        has_many = self.placement.threaded and blocks >= _WORTH_INLINING * threads
         operations = self._problem.model.operations.total * self.placement.width
         inlines = has_many and operations <= _SHORT_CALL_OPERATIONS
         on_each_thread = partial(inline, device=device) if inlines else operator.call
-        everything = lambda: for_each(run, range(len(results)), threads, on_each_thread)
-        stoppable(everything, may_be_slow=self._may_be_slow, host_calls=self._host_calls)
-        return results
+        everything = lambda: for_each(run, range(blocks), threads, on_each_thread)
+        return stoppable(everything, may_be_slow=self._may_be_slow, host_calls=self._host_calls)
 
     def _threads(self, cohort: Cohort) -> int:
         return min(cores(), len(cohort.blocks)) if self.placement.threaded else 1

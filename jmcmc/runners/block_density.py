@@ -63,12 +63,9 @@ class BlockDensity:
         if chains == width:
             return self._of_block(real, flag)
         real = padded(real, self.calls_for(chains) * width, -1) if chains % width else real
-        blocks = [list[np.ndarray]()] * self.calls_for(chains)
-
-        def evaluate(number: int) -> None:
-            blocks[number] = self._of_block(real[:, number * width :][:, :width], flag)
-
-        for_each(evaluate, range(len(blocks)), min(self._threads, len(blocks)))
+        firsts = range(0, chains, width)
+        evaluate = lambda first: self._of_block(real[:, first : first + width], flag)
+        blocks = for_each(evaluate, firsts, min(self._threads, len(firsts)))
         return [np.concatenate(own, -1)[..., :chains] for own in zip(*blocks, strict=True)]
 
     def _of_block(self, real: np.ndarray, needs_value: Array) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from jax.core import Atom
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from jmcmc.model.arrays import Array, PyTree
-from jmcmc.runners.chain_last import can_replay, mapped_leaves
+from jmcmc.runners.chain_last import mapped_leaves, replay_or_vmap
 from jmcmc.tracing.jaxprs import bind, inlined, loop_flags, opened, variables
 
 
@@ -23,18 +23,13 @@ def over_first_axis(function: Callable[..., PyTree], axes: PyTree) -> Callable[.
     """As ``jax.vmap(function, axes)``, where every one of ``axes`` is 0 or None."""
 
     def mapped(*arguments: PyTree) -> PyTree:
-        (leaves, structure), flags = jax.tree.flatten(arguments), mapped_leaves(axes, arguments)
-        pairs = zip(leaves, flags, strict=True)
-        shapes = [jax.ShapeDtypeStruct(array.shape[flag:], array.dtype) for array, flag in pairs]
-        trace = jax.make_jaxpr(function, return_shape=True)
-        traced, result = trace(*jax.tree.unflatten(structure, shapes))
-        if can_replay(traced):
-            chains = len(next(compress(leaves, flags)))
-            outputs = _replay(traced, leaves, flags, [True] * len(traced.out_avals), chains)
-        else:
-            whole = partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts)
-            outputs = jax.vmap(whole, _axes(flags))(*leaves)
-        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+        leaves, flags = jax.tree.leaves(arguments), mapped_leaves(axes, arguments)
+        chains = len(next(compress(leaves, flags)))
+
+        def replay(traced: Any) -> list[Array]:
+            return _replay(traced, leaves, flags, [True] * len(traced.out_avals), chains)
+
+        return replay_or_vmap(function, axes, arguments, 0, replay)
 
     return mapped
 

@@ -73,21 +73,42 @@ def over_chains(
             return jax.tree.map(lambda leaf: _widen(_Value(leaf, False), 1), result)
         if not keep_last:
             return jax.vmap(function, axes, -1)(*arguments)
-        shapes = [
-            jax.ShapeDtypeStruct(array.shape[:-1] if is_mapped else array.shape, array.dtype)
-            for array, is_mapped in values
-        ]
-        traced, result = jax.make_jaxpr(function, return_shape=True)(
-            *jax.tree.unflatten(structure, shapes)
-        )
-        if can_replay(traced):
-            outputs = [_widen(value, chains) for value in _replay(traced, values, chains)]
-        else:
-            whole = partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts)
-            outputs = _by_vmap(whole, values)
-        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+        def replay(traced: Any) -> list[Array]:
+            return [_widen(value, chains) for value in _replay(traced, values, chains)]
+
+        return replay_or_vmap(function, axes, arguments, -1, replay)
 
     return mapped
+
+
+def replay_or_vmap(
+    function: Callable[..., PyTree],
+    axes: PyTree,
+    arguments: tuple[PyTree, ...],
+    chain_axis: int,
+    replay: Callable[[Any], list[Array]],
+) -> PyTree:
+    """Trace one chain, and map that jaxpr by ``replay`` if it is safe to, or else by ``vmap``.
+
+    ``chain_axis`` is 0 or -1.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    flags = mapped_leaves(axes, arguments)
+    others = slice(None, -1) if chain_axis else slice(1, None)
+    shapes = [
+        jax.ShapeDtypeStruct(array.shape[others] if is_mapped else array.shape, array.dtype)
+        for array, is_mapped in zip(leaves, flags, strict=True)
+    ]
+    trace = jax.make_jaxpr(function, return_shape=True)
+    traced, result = trace(*jax.tree.unflatten(structure, shapes))
+    if can_replay(traced):
+        outputs = replay(traced)
+    else:
+        whole = partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts)
+        leaf_axes = tuple(chain_axis if is_mapped else None for is_mapped in flags)
+        outputs = jax.vmap(whole, leaf_axes, chain_axis)(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
 def mapped_leaves(axes: PyTree, arguments: PyTree) -> list[bool]:

@@ -26,6 +26,7 @@ _ACCELERATOR_BYTES = 2**29
 _MOST_CPU_DEVICES = 8
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -124,20 +125,21 @@ def in_background(work: Callable[[], Item]) -> Future[Item]:
 
 
 def for_each(
-    work: Callable[[Item], None],
+    work: Callable[[Item], Result],
     items: Iterable[Item],
     threads: int,
     call: Callable[[Callable[[], None]], None] = operator.call,
-) -> None:
+) -> list[Result]:
     """Share items among threads. XLA leaves a small program on one core, and frees the GIL.
 
-    Each thread does its share through ``call``.
+    Each thread does its share through ``call``. The results are in the items' order.
     """
-    queue = iter(list(items))
+    queue = iter(list(enumerate(items)))
+    results: dict[int, Result] = {}
 
     def drain() -> None:
-        for item in queue:
-            work(item)
+        for number, item in queue:
+            results[number] = work(item)
 
     helpers = [in_background(lambda: call(drain)) for _ in range(threads - 1)]
     try:
@@ -146,3 +148,5 @@ def for_each(
         wait(helpers)
     for helper in helpers:
         helper.result()
+    # Popped, so that nothing which still holds ``drain`` keeps the results in memory.
+    return [results.pop(number) for number in range(len(results))]

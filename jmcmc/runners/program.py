@@ -151,16 +151,13 @@ def _compile(
     span = compiler.common(Span.of(0, 0, 0, 0))
     shapes = *compiler.block((state, keys)), compiler.common(shared), compiler.block(own), span
     is_quick = is_lean and problem.kernel.can_stand_still and not problem.traced_kernel
-    if is_lean and not is_quick:
-        # It compiles while the step is traced. Both at once would need the memory of both.
-        full_start(problem, placement, shared, own)
+    # This one compiles while the step is traced. Both at once would need the memory of both.
+    start = full_start(problem, placement, shared, own) if is_lean and not is_quick else None
     lean = LeanProgram.of(chunk, compiler, request, shapes) if is_lean else None
     steps = lean or compiler.soon(chunk, *shapes)
-    start: Future[Callable[..., PyTree]]
     if lean and is_quick:
         start = once_done(partial(lean.start, problem.kernel, state), lean.steps)
-    else:
-        start = full_start(problem, placement, shared, own)
+    start = start or full_start(problem, placement, shared, own)
     return Program(start, is_quick, steps, state, record, capacity, longest, packing)
 
 

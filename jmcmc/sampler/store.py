@@ -159,22 +159,19 @@ class DrawStore(Store):
         for array in self._series(self._draws(), draws):
             values = array[: batches * batch].reshape(batches, batch, _scalars(array), self.chains)
             slabs += [values[:, :, at : at + width] for at in range(0, values.shape[2], width)]
-        sizes = [np.empty(0)] * len(slabs)
 
         @np.errstate(all="ignore")
-        def measure(number: int) -> None:
-            some = slabs[number]
+        def measure(some: np.ndarray) -> np.ndarray:
             thinned = self.hosts.gather(some[:, 0])
             if batch == 1:
-                sizes[number] = ess_below(np.moveaxis(thinned, -1, 0), enough)
-                return
+                return ess_below(np.moveaxis(thinned, -1, 0), enough)
             error = batch_mcse(np.moveaxis(self.hosts.gather(some.mean(1, np.float64)), -1, 0))
-            sizes[number] = _BATCH_MARGIN * thinned.astype(np.float64).var((0, 2)) / error**2
+            return _BATCH_MARGIN * thinned.astype(np.float64).var((0, 2)) / error**2
 
         # Hosts must gather in one order.
         is_shared = self.hosts.count == 1 and sum(some.size for some in slabs) > 2 * SLAB_VALUES
-        for_each(measure, range(len(slabs)), min(cores(), _MOST_THREADS) if is_shared else 1)
-        return np.concatenate(sizes)
+        threads = min(cores(), _MOST_THREADS) if is_shared else 1
+        return np.concatenate(for_each(measure, slabs, threads))
 
     def _kept(self, values: dict[str, PyTree]) -> dict[str, PyTree]:
         return values

@@ -116,15 +116,15 @@ def _matrix_product(matrix: Any, axis: int, vector: Any, precision: Any) -> Any:
     """
     rows, columns = matrix.shape
     each = _BLOCK_BYTES // max(columns * matrix.dtype.itemsize, 1)
+    whole = lambda: lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
     if columns <= each <= rows // _FEWEST_BLOCKS:
-        whole = lambda: lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
         return lax.platform_dependent(
             cpu=lambda: _product_in_blocks(matrix, axis, vector, precision, each), default=whole
         )
     if axis and columns > rows:
         product = lax.dot_general(matrix, vector, (((1,), (0,)), ((), ())), precision)
         return lax.optimization_barrier(product)
-    return lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
+    return whole()
 
 
 def _product_in_blocks(matrix: Any, axis: int, vector: Any, precision: Any, each: int) -> Any:

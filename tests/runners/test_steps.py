@@ -1,5 +1,6 @@
 """The loop that every runner shares, and how it is placed and compiled."""
 
+import threading
 import warnings
 from functools import cache
 
@@ -94,6 +95,18 @@ def test_blocks_fit_memory_and_keep_the_cores_busy(chains, chain_bytes, cores):
 
 def test_a_density_on_the_host_gets_no_threads():
     assert not place(100, 8, CPU, calls_host=True).threaded
+
+
+def test_for_each_returns_results_in_order_whichever_ends_first():
+    last_is_reached = threading.Event()
+
+    def work(item):
+        if item == "c":
+            last_is_reached.set()
+        assert item != "a" or last_is_reached.wait(60)
+        return item.upper()
+
+    assert for_each(work, "abc", threads=2) == ["A", "B", "C"]
 
 
 def test_for_each_does_every_item_once_and_passes_errors_on():
