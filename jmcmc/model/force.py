@@ -25,7 +25,7 @@ _GRADIENT_ONLY, _VALUE_ONLY = (False, True), (True, False)
 _LEAST_SAVING, _MANY_CHAINS = 12_000_000, 128
 # Operations in one transition of one chain, that repay a branch at every step.
 _LEAST_DEFERRED = 20_000
-# Each core keeps a float32 copy of the data.
+# Each core keeps a float32 copy of the data, or two.
 _MOST_COPIED_BYTES = 2**26
 
 

@@ -1,7 +1,6 @@
 """A jaxpr replayed in float32, or in a quicker order, without running the function again."""
 
 from collections.abc import Collection, Sequence
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jmcmc.tracing.jaxprs import bind, called, needed, opened
+from jmcmc.tracing.products import matrix_product, wants_transpose
 
 # Operations that mean the same in either type. Any other keeps the whole function in float64.
 _PLAIN = {
@@ -25,7 +25,6 @@ _PLAIN = {
     *("gather", "scatter-add", "scatter_add"),
 }
 _PARTIAL_SUMS = 4
-_BLOCK_BYTES, _FEWEST_BLOCKS = 2**19, 8
 
 
 def can_narrow(jaxpr: Jaxpr, outputs: Sequence[bool]) -> bool:
@@ -76,13 +75,13 @@ def rewritten(
         operands = [read(atom) for atom in equation.invars]
         if (side := _side_of_fixed_matrix(equation, fixed)) is not None:
             matrix, (axis,) = operands[side], equation.params["dimension_numbers"][0][side]
-            if narrow and matrix.shape[0] > matrix.shape[1]:
+            if narrow and wants_transpose(matrix, axis):
                 # Long rows are read fastest. The barrier has it transposed once, outside all loops.
                 if (name := id(equation.invars[side])) not in transposed:
                     transposed[name] = lax.optimization_barrier(matrix.T)
                 matrix, axis = transposed[name], 1 - axis
             precision = lax.Precision.HIGHEST if narrow else equation.params["precision"]
-            results = [_matrix_product(matrix, axis, operands[1 - side], precision)]
+            results = [matrix_product(matrix, axis, operands[1 - side], precision)]
         elif equation.primitive is lax.scatter_add_p:
             results = [_scatter_add(equation.params, *operands)]
         elif not narrow:
@@ -107,38 +106,6 @@ def _side_of_fixed_matrix(equation: Any, fixed: Collection[Var]) -> int | None:
         return None
     matrix = equation.invars[side := ranks.index(2)]
     return side if isinstance(matrix, Literal) or matrix in fixed else None
-
-
-def _matrix_product(matrix: Any, axis: int, vector: Any, precision: Any) -> Any:
-    """Over a block of chains, a CPU is up to twice as fast with the factors in this order.
-
-    The barrier keeps XLA from swapping them.
-    """
-    rows, columns = matrix.shape
-    each = _BLOCK_BYTES // max(columns * matrix.dtype.itemsize, 1)
-    whole = lambda: lax.dot_general(vector, matrix, (((0,), (axis,)), ((), ())), precision)
-    if columns <= each <= rows // _FEWEST_BLOCKS:
-        return lax.platform_dependent(
-            cpu=lambda: _product_in_blocks(matrix, axis, vector, precision, each), default=whole
-        )
-    if axis and columns > rows:
-        product = lax.dot_general(matrix, vector, (((1,), (0,)), ((), ())), precision)
-        return lax.optimization_barrier(product)
-    return whole()
-
-
-def _product_in_blocks(matrix: Any, axis: int, vector: Any, precision: Any, each: int) -> Any:
-    """A CPU's product first copies its matrix. A block's copy stays in the cache, where a whole
-    one would be left behind in the heap of every thread."""
-
-    def of_rows(first: Any, count: int) -> Any:
-        cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=count)
-        return _matrix_product(cut(matrix), axis, vector if axis else cut(vector), precision)
-
-    end = len(matrix) // each * each
-    blocks = lax.map(partial(of_rows, count=each), jnp.arange(0, end, each))
-    rest = of_rows(end, len(matrix) - end)
-    return jnp.concatenate([blocks.ravel(), rest]) if axis else blocks.sum(0) + rest
 
 
 def _scatter_add(options: dict[str, Any], totals: Any, indices: Any, terms: Any) -> Any:
