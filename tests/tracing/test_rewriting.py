@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Problem
+from jmcmc.runners.chain_last import over_chains
 from jmcmc.tracing.jaxprs import equations
 from jmcmc.tracing.rewriting import rewritten
 from jmcmc.tracing.traced import trace
@@ -62,6 +63,22 @@ def test_the_force_is_the_gradient_in_float32_and_the_ends_stay_in_float64(mean,
     steps = [one for one in equations(jaxpr) if one.primitive.name != "broadcast_in_dim"]
     outputs = [out.aval for equation in steps for out in equation.outvars]
     assert not any(aval.dtype == np.float64 and aval.size > SIZE for aval in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("each", [250, 333], ids=["no rows left over", "four left over"])
+def test_a_density_and_its_gradient_read_a_tall_matrix_in_blocks(each, monkeypatch):
+    monkeypatch.setattr("jmcmc.tracing.products._BLOCK_BYTES", each * SIZE * 8)
+    monkeypatch.setattr("jmcmc.tracing.products._LONG_ROW_BYTES", SIZE * 8 + 1)
+    logdensity = lambda x, data: jnp.sum(LIKELIHOODS[0](data["tall"] @ x, data["y"]))
+    model, x = model_of(logdensity), np.random.default_rng(0).normal(0, 0.3, (SIZE, 3))
+    ends = model.target(list(map(jnp.asarray, model.density.constants))).value_and_gradient
+    expected = jax.vmap(jax.value_and_grad(logdensity), (-1, None), -1)(x, DATA)
+    for mapped in (jax.vmap(ends, -1, -1), over_chains(ends, (-1,))):
+        lowered = jax.jit(mapped).lower(x)
+        jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-10), lowered.compile()(x), expected)
+        products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+        assert products and not any(str(ROWS) in line for line in products)
 
 
 @pytest.mark.parametrize("mode", ["drop", "clip", "promise_in_bounds"])
