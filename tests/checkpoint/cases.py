@@ -165,11 +165,67 @@ _CHANGES |= {
         "observed": {"readings": READINGS},
     },
 }
+
+
+def in_pymc():
+    import pymc as pm
+
+    with pm.Model(coords={"side": ["left", "right"]}) as model:
+        x = pm.MvNormal("x", pm.Data("centre", CENTRE), tau=PRECISION.astype(float))
+        pm.Deterministic("both", x * pm.Gamma("s", 4, 1), dims="side")
+        pm.Categorical("k", [0.2, 0.3, 0.5])
+        # Too vague to change the posterior.
+        pm.Normal("y", x, 1e4, observed=READINGS[0], dims="side")
+    return model
+
+
+def in_numpyro_with_data(centre, y):
+    import numpyro
+    import numpyro.distributions as dist
+
+    x = numpyro.sample("x", dist.MultivariateNormal(centre, precision_matrix=PRECISION))
+    numpyro.sample("s", dist.Gamma(4.0, 1.0))
+    numpyro.sample("angle", dist.VonMises(3.0, 2.0))
+    with numpyro.handlers.mask(mask=np.arange(6).reshape(3, 2) > 0):
+        numpyro.sample("y", dist.Normal(x, jnp.sqrt(1e8 * y**2)), obs=y)
+
+
+def with_weights(position, data):
+    """The sum is rounded as the weights are."""
+    return logdensity(position, data) + jnp.log(data["weights"]).sum()
+
+
+_WEIGHTED = {
+    "logdensity": with_weights,
+    "data": {"centre": CENTRE, "weights": np.linspace(2, 3, 7, dtype=np.float32)},
+}
+_CHANGES |= {
+    "pymc": dict.fromkeys(("init", "constraints", "data")),
+    "numpyro-float64": dict.fromkeys(("init", "constraints", "data")),
+    # With 64-bit types on, float32 data stayed so, and so did a start that was all float32.
+    "narrow-data": _WEIGHTED,
+    "narrow-start": _WEIGHTED
+    | {
+        "init": {"x": np.zeros(2, np.float32), "s": np.float32(1)},
+        "data": _WEIGHTED["data"] | {"weights": np.linspace(2, 3, 7)},
+    },
+    "until": {"burn_in": jmcmc.burnin.Until(lambda window: window.logdensity.shape[1] >= 64)},
+}
+_MODELS = {
+    "numpyro": lambda: jmcmc.from_numpyro(in_numpyro, CENTRE),
+    "numpyro-float64": lambda: jmcmc.from_numpyro(
+        in_numpyro_with_data, CENTRE, READINGS.astype(np.float32)
+    ),
+    "pymc": lambda: jmcmc.from_pymc(in_pymc()),
+}
+# Their saved runs hold predictions too.
+PREDICTING = ("numpyro-float64", "pymc")
 # Between them, these hold every name of format 2.
 SECOND_CASES = [
     *("am", "componentwise", "hmc-low_rank", "nuts-diagonal", "random-scan", "given-steps"),
     *("mixture", "summary", "saved-burn-in", "custom", "pilots"),
     *("funnel", "tempered", "labels", "interpreted"),
+    *("pymc", "numpyro-float64", "narrow-data", "narrow-start", "until"),
 ]
 
 
@@ -190,9 +246,9 @@ ROUNDED = {
 
 def arguments(case):
     """The arguments of ``sample``. Call this, and ``sample``, inside ``precision(case)``."""
-    model = {"logdensity": jmcmc.from_numpyro(in_numpyro, CENTRE)} if case == "numpyro" else {}
+    model = {"logdensity": _MODELS[case]()} if case in _MODELS else {}
     return COMMON | _CHANGES[case] | model
 
 
 def precision(case):
-    return jax.enable_x64(case in ("float64", "pilots"))
+    return jax.enable_x64(case in ("float64", "pilots", "numpyro-float64") or "narrow" in case)

@@ -51,7 +51,7 @@ def write(case, root):
         crash(arguments, root / stage, when, steps=2)
     run = sample(arguments, draws=FINISHED_DRAWS, checkpoint=root / "finished")
     if run.draws is not None:
-        run.save(root / "saved.nc")
+        (run.predict() if case in cases.PREDICTING else run).save(root / "saved.nc")
         for name in (*stages(case), "finished", "saved.nc"):
             opened = arrays_of(jmcmc.open_draws(root / name))
             expected |= {f"{name}/{key}": array for key, array in opened.items()}
