@@ -6,7 +6,6 @@ A run matches when every mean is within 0.06 reference sds, and every sd within 
 import sys
 import warnings
 
-import jax
 import numpy as np
 
 import jmcmc
@@ -14,17 +13,18 @@ from benchmarks import posteriors
 from benchmarks.timing import machine, table
 
 
-def runs(posterior, seeds, *, wide):
+def runs(posterior, seeds, precision):
     model = {"data": posterior.data, "constraints": posterior.constraints}
-    with jax.enable_x64(wide):
-        for seed in range(seeds):
-            run = jmcmc.sample(posterior.logdensity, posterior.init, **model, seed=seed)
-            yield run, posteriors.matches(posterior, run.draws)
+    for seed in range(seeds):
+        run = jmcmc.sample(
+            posterior.logdensity, posterior.init, **model, seed=seed, precision=precision
+        )
+        yield run, posteriors.matches(posterior, run.draws)
 
 
 def row(posterior, seeds):
-    wide = list(runs(posterior, seeds, wide=True))
-    narrow = list(runs(posterior, max(seeds // 10, 1), wide=False))
+    wide = list(runs(posterior, seeds, None))
+    narrow = list(runs(posterior, max(seeds // 10, 1), "float32"))
     return [
         posterior.name,
         f"{sum(matched for _, matched in wide)} of {len(wide)}",
@@ -39,7 +39,7 @@ def row(posterior, seeds):
 def main(seeds="20", root=None):
     warnings.simplefilter("ignore")
     header = ["Posterior", "matched", "missed yet converged", "warned", "median burn-in"]
-    rows = [row(posteriors.load(name, root), int(seeds)) for name in posteriors.NAMES]
+    rows = [row(posteriors.load(name, root), int(seeds)) for name in posteriors.WITH_REFERENCE]
     print(
         machine(), table([*header, "float32 matched", "float32 missed silently"], rows), sep="\n\n"
     )

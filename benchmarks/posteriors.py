@@ -1,4 +1,4 @@
-"""Eight small posteriors with reference draws from posteriordb, and four simulated hard ones.
+"""Nine small posteriors with reference draws from posteriordb, and four simulated hard ones.
 
 `load` also gives the larger ones of `real_size.py`.
 
@@ -54,6 +54,8 @@ class Posterior:
             values["theta"] = values["mu"][..., None] + values["tau"][..., None] * values.pop("z")
         if self.name == "garch":
             values["beta1"] = (1 - values["alpha1"]) * values.pop("beta1_share")
+        if self.name == "latent_gp":
+            values["f"] = _latent_values(values, self.data["x"], np)
         scalars = {}
         for name, value in values.items():
             if value.ndim == 2:
@@ -77,19 +79,22 @@ def available(root: str | Path | None = None) -> bool:
 
 
 def load(name: str, root: str | Path | None = None) -> Posterior:
-    """One of NAMES or REAL_SIZE, read from the posteriordb checkout at `root`, or of EXTRA."""
-    folder = Path(root or DEFAULT_ROOT) / "posterior_database"
+    """One of WITH_REFERENCE or REAL_SIZE, from the posteriordb checkout at `root`; or of EXTRA."""
+    root = Path(root or DEFAULT_ROOT)
+    folder = root / "posterior_database"
     if simulate := (_SIMULATED | real_size.SIMULATED).get(name):
         return Posterior(name, *simulate(np.random.default_rng(0)))
     if name in REAL_SIZE:
         data_set, build = real_size.MODELS[name]
-        return Posterior(name, *build(_data(folder, data_set)))
+        return Posterior(name, *build(read_data(root, data_set)))
     for short, (full, build) in _REAL.items():
         if name in (short, full):
-            model = build(_data(folder, full.split("-")[0]))
+            model = build(read_data(root, full.split("-")[0]))
             draws = folder / "reference_posteriors" / "draws" / "draws" / f"{full}.json.zip"
             return Posterior(short, *model, draws)
-    raise ValueError(f"Unknown posterior {name!r}. {suggest(name, NAMES + REAL_SIZE + EXTRA)}")
+    raise ValueError(
+        f"Unknown posterior {name!r}. {suggest(name, WITH_REFERENCE + REAL_SIZE + EXTRA)}"
+    )
 
 
 def mismatch(posterior: Posterior, draws: Arrays) -> tuple[float, float]:
@@ -110,8 +115,8 @@ def matches(posterior: Posterior, draws: Arrays, tolerance: float = TOLERANCE) -
     return all(error <= tolerance for error in mismatch(posterior, draws))
 
 
-def _data(folder: Path, name: str) -> Arrays:
-    raw = _read(folder / "data" / "data" / f"{name}.json.zip")
+def read_data(root: Path, name: str) -> Arrays:
+    raw = _read(root / "posterior_database" / "data" / "data" / f"{name}.json.zip")
     return {key: np.array(value, dtype=float) for key, value in raw.items()}
 
 
@@ -217,6 +222,24 @@ def _gaussian_process(raw: Arrays) -> Model:
     return logdensity, _pick(raw, "x", "y"), init, dict.fromkeys(init, jmcmc.positive)
 
 
+def _latent_process(raw: Arrays) -> Model:
+    def logdensity(p: Arrays, data: Arrays) -> jax.Array:
+        prior = stats.gamma.logpdf(p["rho"], 25, scale=1 / 4)
+        prior += _normal(p["alpha"], 0, 2) + _normal(p["z"], 0, 1)
+        f = _latent_values(p, data["x"], jnp)
+        return prior + jnp.sum(data["k"] * f - jnp.exp(f))
+
+    init = {"rho": 1.0, "alpha": 1.0, "z": np.zeros(len(raw["x"]))}
+    return logdensity, _pick(raw, "x", "k"), init, dict.fromkeys(("rho", "alpha"), jmcmc.positive)
+
+
+def _latent_values(p: Arrays, x: Any, xp: Any) -> Any:
+    """At one position in JAX, or at many in NumPy."""
+    alpha, rho = (p[name][..., None, None] for name in ("alpha", "rho"))
+    covariance = alpha**2 * xp.exp(-0.5 * ((x[:, None] - x) / rho) ** 2) + 1e-10 * xp.eye(len(x))
+    return (xp.linalg.cholesky(covariance) @ p["z"][..., None])[..., 0]
+
+
 def _kilpisjarvi(raw: Arrays) -> Model:
     def logdensity(p: Arrays, data: Arrays) -> jax.Array:
         prior = _normal(p["alpha"], data["pmualpha"], data["psalpha"])
@@ -306,8 +329,11 @@ _REAL = {
     "diamonds": ("diamonds-diamonds", _diamonds),
     "gp_regr": ("gp_pois_regr-gp_regr", _gaussian_process),
     "kilpisjarvi": ("kilpisjarvi_mod-kilpisjarvi", _kilpisjarvi),
+    "latent_gp": ("gp_pois_regr-gp_pois_regr", _latent_process),
 }
 _SIMULATED = {"arma": _arma, "earnings": _earnings, "hmm": _hidden_markov, "logistic": _logistic}
-NAMES = tuple(_REAL)
+WITH_REFERENCE = tuple(_REAL)
+# The small suite, on which samplers are timed.
+NAMES = WITH_REFERENCE[:8]
 REAL_SIZE = tuple(real_size.MODELS)
 EXTRA = tuple(_SIMULATED)

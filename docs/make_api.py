@@ -36,6 +36,9 @@ RETURNED = {
 }
 _OWN_FIELDS = {
     "anchor",
+    "constant_data",
+    "counted",
+    "strays",
     "moments",
     "moment_names",
     "moment_places",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.site_model import SiteModel, settings_for
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.labels import Coords, Dims
 from jmcmc.problem.problem import Problem
 from jmcmc.results.run import Run
@@ -13,6 +13,8 @@ from jmcmc.rules.rule import Rule
 from jmcmc.sampler.request import Request
 from jmcmc.sampler.session import Session
 from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.precision import first_that_works
+from jmcmc.tracing.settings import host_settings
 
 
 def sample(
@@ -39,6 +41,7 @@ def sample(
     coords: Coords = None,
     dims: Dims = None,
     observed: Mapping[str, Any] | None = None,
+    precision: str | None = None,
 ) -> Run:
     """Draw from an unnormalised log density.
 
@@ -77,6 +80,9 @@ def sample(
             axes, as ``{"theta": ["school"]}``, and ``coords`` labels them, as
             ``{"school": ["A", "B"]}``. Models and a table's text columns bring their own.
         observed: A dict of arrays, for ArviZ's ``observed_data``. Models bring their own.
+        precision: ``"float64"`` or ``"float32"``, for this call alone and whatever JAX's switch
+            says. None is float64, unless the device lacks it or the model works only in float32.
+            A checkpoint goes on in its own. ``run.settings["precision"]`` says which was used.
 
     >>> run = sample(lambda x: -(x - 3) ** 2 / 2, 0.0, seed=0)
     >>> run.draws.shape, run.converged, round(float(run.draws.mean()), 1)
@@ -98,9 +104,9 @@ def sample(
         progress=progress,
     )
     session = Session(request, checkpoint)
-    with settings_for(logdensity), session.opened():
-        session.check_room(init)
-        problem = Problem.of(
+
+    def build() -> Problem:
+        return Problem.of(
             session.as_stored(logdensity),
             init,
             kernel,
@@ -110,6 +116,10 @@ def sample(
             derived=derived,
             log_likelihood=log_likelihood,
         )
-        return session.sample(
-            problem.labelled(logdensity, derived, coords, dims, observed), devices
-        )
+
+    with host_settings(), session.opened():
+        session.check_room(init)
+        with first_that_works(session.precisions(precision, devices), build) as problem:
+            return session.sample(
+                problem.labelled(logdensity, derived, coords, dims, observed), devices
+            )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jmcmc.errors import SamplingWarning, some
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.site_model import SiteModel, settings_for
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.labels import Coords, Dims
 from jmcmc.problem.data_sets import problems_for
 from jmcmc.problem.problem import Problem
@@ -22,6 +22,8 @@ from jmcmc.sampler.request import Request
 from jmcmc.sampler.sizing import Choice
 from jmcmc.streams import as_seed, fresh_seed, replicate_seeds
 from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.precision import first_that_works, precisions_for
+from jmcmc.tracing.settings import host_settings
 
 _MOST_DATA_SETS = 100_000
 
@@ -48,6 +50,7 @@ def sample_each(
     coords: Coords = None,
     dims: Dims = None,
     observed: Sequence[Mapping[str, Any]] | None = None,
+    precision: str | None = None,
 ) -> list[Run]:
     """Fit one model to each of many data sets, in one batch. The rest is as for ``sample``.
 
@@ -103,10 +106,16 @@ def sample_each(
         )
         return problem.for_chains(request.chains * len(data)).with_jitter(request.jitter)
 
-    with settings_for(logdensity), interruptible() as interrupted:
+    with (
+        host_settings(),
+        interruptible() as interrupted,
+        first_that_works(
+            precisions_for(precision, devices), lambda: problems_for(build, data)
+        ) as found,
+    ):
         seeds = replicate_seeds(as_seed(request.seed), len(data))
         requests = [replace(request, seed=int(high) << 32 | int(low)) for high, low in seeds]
-        results: list[Any] = list(problems_for(build, data))
+        results: list[Any] = list(found)
         sound = [number for number, own in enumerate(results) if isinstance(own, Problem)]
         for number in sound:
             own = None if observed is None else observed[number]

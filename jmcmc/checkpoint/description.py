@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jmcmc.model.arrays import PyTree
 from jmcmc.model.names import named_leaves
 from jmcmc.model.starts import Starts
 from jmcmc.problem.problem import Problem
+from jmcmc.tracing.precision import Precision
 
 _MOST_SHOWN = 4
 _DRAWN_ROWS = 8
@@ -49,6 +51,13 @@ def describe_starts(starts: Starts, *, drawn: bool) -> Description:
         f"init ({name})": _leading(values) if drawn else as_text(_single(values))
         for name, values in named_leaves(starts.positions).items()
     }
+
+
+def unrecorded_precision(description: Description, logdensity: np.dtype) -> Precision:
+    """Of a run that followed JAX's switch, and took its start and data in their own types."""
+    types = [own for name, own in description.items() if name.startswith(("init's type", "data"))]
+    is_wide = logdensity == np.float64 or re.search(r"(float|int)64", " ".join(map(str, types)))
+    return Precision(x64=bool(is_wide), widens=False)
 
 
 def as_text(value: Any) -> str:

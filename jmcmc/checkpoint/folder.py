@@ -105,6 +105,13 @@ class Folder:
             if serial not in serials:
                 self._state(serial).unlink()
 
+    def clear(self) -> None:
+        """The draws go first, since draws with no state are taken for damage."""
+        for path in self.path.iterdir():
+            if _DRAWS.fullmatch(path.name):
+                path.unlink()
+        self.keep_only([])
+
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.path).free
 

@@ -17,7 +17,7 @@ from jmcmc.model.data import Data
 from jmcmc.model.layout import Point
 from jmcmc.model.names import named_leaves
 from jmcmc.problem.problem import Problem
-from jmcmc.runners.placement import in_background
+from jmcmc.runners.guarded import compiled_plainly
 from jmcmc.runners.stopping import result_of, stoppable
 from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.traced import Traced
@@ -154,7 +154,4 @@ def _compile(traced: Traced, problem: Problem) -> Future[Callable[..., PyTree]]:
     many = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((_POINTS, *a.shape), a.dtype), problem.layout.point_shapes()
     )
-    lowered = jax.jit(at_all).lower(shapes_of(traced.constants), many)
-    # Unoptimised code compiles quickest, and rounds alike on every processor.
-    quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
-    return in_background(lambda: lowered.compile(quick))
+    return compiled_plainly(at_all, shapes_of(traced.constants), many)

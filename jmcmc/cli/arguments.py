@@ -11,9 +11,9 @@ from jmcmc._version import __version__
 from jmcmc.cli import commands
 from jmcmc.cli.console import Console
 from jmcmc.cli.datafiles.data_file import DataMemoryError
-from jmcmc.cli.settings import PRECISIONS
 from jmcmc.cli.user_code import UserCode
 from jmcmc.comparison.budget import UNITS
+from jmcmc.tracing.precision import PRECISIONS
 
 _START = """\
 To start, write model.py:
@@ -135,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
         add("config", type=Path, metavar="CONFIG", help="a TOML file")
         add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
         add("--overwrite", action="store_true", help="start afresh and replace DIR's results")
-        add("--precision", choices=PRECISIONS, help="default: float64 on a CPU, else float32")
+        add("--precision", choices=PRECISIONS, help="default: float64")
         add("--seed", type=int, metavar="N", help="replaces the config's seed")
     for command, name, kind, meaning in (
         (run, "chains", _count_or_auto, "number of chains, or auto"),

@@ -13,7 +13,7 @@ from jmcmc.cli.console import Console, reworded
 from jmcmc.cli.folder import OutputFolder
 from jmcmc.cli.label_output import Labels, read_labels
 from jmcmc.cli.problem import SECTIONS, read_prediction, read_problem
-from jmcmc.cli.settings import PRECISIONS, set_precision, use_compile_cache
+from jmcmc.cli.settings import load_in, use_compile_cache
 from jmcmc.cli.text import require_file
 from jmcmc.cli.user_code import UserCode
 from jmcmc.comparison import result as comparison
@@ -24,6 +24,7 @@ from jmcmc.results.record import learned_notes, shape_of
 from jmcmc.results.report import write_csv, write_report
 from jmcmc.results.summary import summarise_file
 from jmcmc.rules.rule import Rule
+from jmcmc.tracing.precision import PRECISIONS
 
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _TABLE_KEYS = {
@@ -42,7 +43,7 @@ _SWITCHES = ("save_burn_in", "progress")
 
 def run(options: Namespace, code: UserCode, console: Console) -> int:
     """``jmcmc run``."""
-    config, table, precision = _prepare(options, "run")
+    config, table = _prepare(options, "run")
     arguments = read_problem(config, code) | table.values
     labels = _labels(config, code, arguments, console)
     predicted = read_prediction(config.table("model"), code, arguments)
@@ -67,7 +68,7 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
             folder.write("posterior.nc", partial(labels.save, predicted(result)))
         summary = result.summary()
         contents = run_report.report_contents(result, summary)
-        facts = {"config": config.path.name, "precision": precision}
+        facts = {"config": config.path.name}
         warnings = [*_notices(code), *result.warnings]
         _write_tables(folder, "summary", summary, contents, warnings, facts, labels)
         if result.complete:
@@ -87,7 +88,7 @@ def run(options: Namespace, code: UserCode, console: Console) -> int:
 
 def compare(options: Namespace, code: UserCode, console: Console) -> int:
     """``jmcmc compare``."""
-    config, table, precision = _prepare(options, "compare")
+    config, table = _prepare(options, "compare")
     named = config.table("strategies")
     if "strategies" in config.values and not named.values:
         raise config.error(
@@ -104,7 +105,7 @@ def compare(options: Namespace, code: UserCode, console: Console) -> int:
     folder = OutputFolder(options.out, "compare")
     with folder.claim(options.overwrite):
         result = jmcmc.compare(**arguments, strategies=strategies or None)
-        facts = {"config": config.path.name, "precision": precision}
+        facts = {"config": config.path.name}
         facts |= {key: value for key, value in table.values.items() if key != "budget"}
         contents = comparison.report_contents(result)
         warnings = [*_notices(code), *result.warnings]
@@ -122,7 +123,7 @@ def summary(options: Namespace, _: UserCode, console: Console) -> int:
     return 0
 
 
-def _prepare(options: Namespace, command: str) -> tuple[Section, Section, str]:
+def _prepare(options: Namespace, command: str) -> tuple[Section, Section]:
     """Read the config, lay the flags over the command's table, and set JAX up."""
     config = read_config(options.config)
     config.allow([*SECTIONS, *_TABLE_KEYS, "strategies"])
@@ -136,12 +137,12 @@ def _prepare(options: Namespace, command: str) -> tuple[Section, Section, str]:
             raise table.error(f"{key} must be true or false, without quotes; got {value!r}.")
         elif key in ("chains", "draws", "burn_in", "budget") and _is_whole_float(value):
             table.values[key] = int(table.values[key])  # TOML reads 1e5 as a float
-    precision = table.values.pop("precision", None)
+    precision = table.values.get("precision")
     if precision not in (None, *PRECISIONS):
         raise table.error(f"unknown precision {precision!r}. {suggest(precision, PRECISIONS)}")
     use_compile_cache()
-    # Before the model file is run, since it may make arrays as it loads.
-    return config, table, set_precision(precision)
+    load_in(precision)
+    return config, table
 
 
 def _labels(config: Section, code: UserCode, arguments: dict[str, Any], console: Console) -> Labels:

@@ -8,17 +8,14 @@ from pathlib import Path
 import jax
 import platformdirs
 
-PRECISIONS = ("float32", "float64")
+from jmcmc.tracing.precision import precisions_for
+
 _CACHE_BYTES = 2**30
 
 
-def set_precision(precision: str | None) -> str:
-    """Apply a precision and return it. Left open, it is float64 on a CPU."""
-    if precision:
-        jax.config.update("jax_enable_x64", precision == "float64")
-    elif "JAX_ENABLE_X64" not in os.environ:
-        jax.config.update("jax_enable_x64", jax.default_backend() == "cpu")
-    return "float64" if jax.config.read("jax_enable_x64") else "float32"
+def load_in(precision: str | None) -> None:
+    """A model file may make arrays as it loads, before any run has set its own precision."""
+    jax.config.update("jax_enable_x64", precisions_for(precision)[0].x64)
 
 
 def use_compile_cache() -> None:

@@ -19,15 +19,17 @@ from jmcmc.comparison.verdict import Entrant, Verdict
 from jmcmc.coupling.rule import Coupling
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.site_model import SiteModel, with_models_settings
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.model import Function
 from jmcmc.rules.auto import Auto
 from jmcmc.runners.stopping import Stopped, interruptible
+from jmcmc.sampler.agreement import summarised_if_sound
 from jmcmc.sampler.progress import check_progress
 from jmcmc.sampler.schedule import as_burn_in
 from jmcmc.streams import Seed, as_seed, replicate_seeds, side_seed
 from jmcmc.tracing.errors import refuse_tracers
-from jmcmc.tracing.settings import Settings
+from jmcmc.tracing.precision import first_that_works, precisions_for
+from jmcmc.tracing.settings import Settings, host_settings
 
 _SIDE_RUN = 0xE1
 
@@ -39,7 +41,7 @@ class _LeftOut(int):
 _REPLICATES = _LeftOut(200)
 
 
-@with_models_settings
+@host_settings()
 def compare(
     logdensity: Function | SiteModel | None,
     init: Any = None,
@@ -56,14 +58,15 @@ def compare(
     constraints: Any = None,
     jitter: float | str = 0,
     progress: bool | None = None,
+    precision: str | None = None,
 ) -> Comparison:
     """Estimate the mean of ``f`` with each strategy, many times over, and say which to use.
 
     A pilot run gives the posterior sds, and chooses whatever is left out.
 
     Args:
-        init, data, constraints, progress: As for ``sample``. A ``PerChain`` is drawn from, unless
-            it has just as many starts as a strategy has chains.
+        init, data, constraints, progress, precision: As for ``sample``. A ``PerChain`` is drawn
+            from, unless it has just as many starts as a strategy has chains.
         strategies: A name for each ``SingleChain``, ``IndependentChains``, ``ManyChains`` or
             ``CoupledChains``. By default five, from one long chain to one draw from each chain.
         budget: What one replicate may spend over all its chains, tuning and pilots included. By
@@ -98,17 +101,23 @@ def compare(
     if strategies is not None:
         _check_strategies(strategies)
     refuse_tracers(seed)
-    seed, given = as_seed(seed), Given(logdensity, init, kernel, data, constraints)
-    with interruptible(), shown_progress(progress) as bar:
-        plan = make_plan(Problems(given, f, jitter), strategies, amount, cost, count, truth, seed)
-        done = _replicated(plan, seed, bar)
+    seed, given = as_seed(seed), Given(logdensity, init, kernel, data, constraints, precision)
+
+    def run(problems: Problems) -> tuple[Plan, dict[str, list[Estimate]]]:
+        with interruptible(), shown_progress(progress) as bar:
+            plan = make_plan(problems, strategies, amount, cost, count, truth, seed)
+            return plan, _replicated(plan, seed, bar)
+
+    build = lambda: Problems(given, f, jitter).traced_for(strategies or {})
+    with first_that_works(precisions_for(precision), build) as problems:
+        (plan, done), settings = summarised_if_sound(run, problems), Settings.current()
 
     verdict = _verdict(plan, given, done)
     notes = _warnings(plan, verdict, done, is_our_field=strategies is None)
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
     _, problem, quantity = plan.contenders[next(iter(verdict.ranking.standings))]
-    side_run = SideRun(problem, quantity, side_seed(seed, _SIDE_RUN), Settings.current())
+    side_run = SideRun(problem, quantity, side_seed(seed, _SIDE_RUN), settings)
     truths = map(plan.f.unflatten, (plan.reference.mean, plan.reference.error))
     return Comparison(plan.budget.amount, notes, next(truths), next(truths), verdict, side_run)
 
@@ -164,9 +173,8 @@ def _verdict(plan: Plan, given: Given, done: Mapping[str, list[Estimate]]) -> Ve
         finished = ", ".join(f"{len(own):,} of {name!r}" for name, own in done.items())
         interruption = f"The comparison was interrupted, and has only these replicates: {finished}."
     ranking = Ranking.of(outcomes, plan.reference)
-    return Verdict(
-        ranking, outcomes, entrants, plan.reference, plan.f.names, plan.budget, interruption
-    )
+    facts = plan.reference, plan.f.names, plan.budget, interruption, problems[0].layout.dtype.name
+    return Verdict(ranking, outcomes, entrants, *facts)
 
 
 def _warnings(

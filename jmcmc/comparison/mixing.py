@@ -10,18 +10,21 @@ from jmcmc.coupling.meetings import Frozen
 from jmcmc.coupling.pair import MOST_STEPS, coupling_of
 from jmcmc.errors import SamplingWarning, whole_number
 from jmcmc.kernels.base import Kernel
-from jmcmc.model.adapters.site_model import SiteModel, with_models_settings
+from jmcmc.model.adapters.site_model import SiteModel
 from jmcmc.model.model import Function
 from jmcmc.problem.problem import Problem
 from jmcmc.rules.auto import Auto
 from jmcmc.runners.stopping import interruptible
+from jmcmc.sampler.agreement import summarised_if_sound
 from jmcmc.streams import Seed, as_seed, side_seed
 from jmcmc.tracing.errors import refuse_tracers
+from jmcmc.tracing.precision import first_that_works, precisions_for
+from jmcmc.tracing.settings import host_settings
 
 _TUNING_CHAINS = 128
 
 
-@with_models_settings
+@host_settings()
 def mixing_bound(
     logdensity: Function | SiteModel,
     init: Any = None,
@@ -33,6 +36,7 @@ def mixing_bound(
     data: Any = None,
     constraints: Any = None,
     max_steps: int = 10_000,
+    precision: str | None = None,
 ) -> MixingBound:
     """Bound the total variation distance from the target after t steps, by coupled chains.
 
@@ -44,6 +48,7 @@ def mixing_bound(
         lag: How far one chain of a pair runs ahead. None raises it until the bound is tight.
         max_steps: A pair that has not met this long after the lag is given up. It is counted in
             ``unmet``, and there is then no bound.
+        precision: As for ``sample``.
 
     >>> from jmcmc import RandomWalk
     >>> bound = mixing_bound(lambda x: -x**2 / 2, 10.0, kernel=RandomWalk(scale=0.5))
@@ -55,11 +60,17 @@ def mixing_bound(
     if max(lag or 0, max_steps) > MOST_STEPS:
         raise ValueError(f"lag and max_steps must be at most {MOST_STEPS:,}.")
     refuse_tracers(seed)
-    problem = Problem.of(logdensity, init, kernel, chains=None, data=data, constraints=constraints)
-    coupling_of(problem.kernel, problem.layout)
-    with interruptible():
+
+    def build() -> Problem:
+        return Problem.of(logdensity, init, kernel, chains=None, data=data, constraints=constraints)
+
+    def measure(problem: Problem) -> tuple[MixingBound, list[str]]:
         frozen, doubts = tuned_aside(problem, as_seed(seed))
-        bound = estimate_bound(frozen, pairs, lag, max_steps)
+        return estimate_bound(frozen, pairs, lag, max_steps), doubts
+
+    with first_that_works(precisions_for(precision), build) as problem, interruptible():
+        coupling_of(problem.kernel, problem.layout)
+        bound, doubts = summarised_if_sound(measure, problem)
     doubts = [loss.message for loss in problem.model.losses] + doubts + bound.warnings
     bound = replace(bound, tuned=problem.needs_tuning, warnings=doubts)
     for message in bound.warnings:

@@ -1,5 +1,6 @@
 """All that is settled before the strategies run: their problems, the budget and the reference."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,7 @@ class Problems:
 
     def with_kernel(self, kernel: Kernel | None) -> tuple[Problem, Quantity]:
         """None stands for the kernel of the whole comparison."""
-        logdensity, init, common, data, constraints = self.given
+        logdensity, init, common, data, constraints, _ = self.given
         kernel = common if kernel is None else kernel
         if id(kernel) not in self._traced:
             problem = Problem.of(
@@ -46,6 +47,15 @@ class Problems:
             ).with_jitter(self._jitter)
             self._traced[id(kernel)] = problem, Quantity.of(self._f, problem.layout)
         return self._traced[id(kernel)]
+
+    def traced_for(self, strategies: Mapping[str, Strategy]) -> "Problems":
+        self.for_pilot(self.contenders(strategies))
+        return self
+
+    def as_written(self) -> "Problems":
+        other = copy.copy(self)
+        other._traced = {key: (own.as_written(), f) for key, (own, f) in self._traced.items()}
+        return other
 
     def contenders(self, strategies: Mapping[str, Strategy]) -> dict[str, Contender]:
         return {n: Contender(own, *self.with_kernel(own.kernel)) for n, own in strategies.items()}

@@ -132,6 +132,7 @@ def report_contents(result: Comparison) -> dict[str, Any]:
         "budget": f"{verdict.budget.amount:,} {verdict.budget.unit}",
         "replicates": f"{max(len(own.final) for own in verdict.outcomes.values()):,}",
         "truth": "given" if verdict.reference.is_given else "from a reference run",
+        "precision": verdict.precision,
     }
     return {
         "title": "jmcmc: a comparison",

@@ -21,6 +21,7 @@ class Given(NamedTuple):
     kernel: Kernel | None
     data: Any
     constraints: Any
+    precision: str | None = None
 
 
 def sample_call(given: Given, name: str, strategy: Strategy, problem: Problem, draws: float) -> str:
@@ -39,6 +40,8 @@ def sample_call(given: Given, name: str, strategy: Strategy, problem: Problem, d
     under_rule = isinstance(shape["burn_in"], str | Rule)
     if problem.init.jitter != checked_jitter("auto", given.init, under_rule=under_rule):
         words.append(f"jitter={problem.init.jitter:g}")
+    if given.precision:
+        words.append(f"precision={source_of(given.precision)}")
     call = f"jmcmc.sample({', '.join(words)})"
     if listed_chains(given.init) not in (None, shape["chains"]):
         return f"{call}  # with {shape['chains']} starts in init"

@@ -39,7 +39,7 @@ class SumStore(Store):
         rows, starts = np.unique(bins, return_index=True)
         with np.errstate(all="ignore"):
             for row, part in zip(rows, np.split(values, starts[1:]), strict=True):
-                self._sums[row][:, chains] += part.sum(0, np.float64).T
+                self._sums[row][:, chains] = _running_sum(self._sums[row][:, chains], part)
 
     def up_to(self, draws: np.ndarray) -> np.ndarray:
         """Sums of the first so many draws, which must be edges or 0: ``(count, value, chain)``."""
@@ -65,10 +65,15 @@ class MomentStore(SumStore):
         if first == 0:
             self._first[:, chains] = values[0].T
         shifted = values - self._first[:, chains].T
-        self._squares[:, chains] += (shifted**2).sum(0).T
+        self._squares[:, chains] = _running_sum(self._squares[:, chains], shifted**2)
         super()._add(first, chains, shifted)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Both are ``(value, chain)``."""
         shift = self._sums[0] / self.count
         return self._first + shift, np.maximum(self._squares / self.count - shift**2, 0)
+
+
+def _running_sum(total: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """One draw at a time, so that the rounding does not depend on where rounds end."""
+    return np.concatenate([total.T[None], terms]).cumsum(0)[-1].T

@@ -40,6 +40,7 @@ class Verdict:
     scalars: Sequence[str]
     budget: Budget
     interruption: str
+    precision: str = ""
 
     def paragraphs(self) -> list[str]:
         """Doubts about the whole come first."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmcmc.model.losses import refuse_masked, refuse_overflow
+from jmcmc.tracing.precision import held_type
 
 # On the device or on the host. Code that runs only on one of them names that one.
 Array: TypeAlias = jax.Array | np.ndarray
@@ -87,7 +88,7 @@ def as_array(value: Any, what: str) -> Array:
         raise ValueError(f"{what} holds a ragged list; give its rows one length.") from error
     if not is_real_dtype(array.dtype):
         raise TypeError(f"{what} must hold real numbers or arrays of them; got {value!r}.")
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    dtype = held_type(array.dtype)
     if dtype == array.dtype:
         return array
     narrowed = array.astype(dtype)

@@ -1,8 +1,10 @@
 """Users' data: as they gave it, and as the arrays that JAX can hold."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +14,7 @@ from jmcmc.errors import some
 from jmcmc.model import losses
 from jmcmc.model.arrays import Array, PyTree, is_number_list, is_real_dtype
 from jmcmc.model.text_columns import Codes, coded, is_coded, is_text
+from jmcmc.tracing.precision import held_type
 from jmcmc.tracing.traced import Traced, trace_with
 
 Result = TypeVar("Result")
@@ -55,6 +58,11 @@ class Data:
     @property
     def has_integers(self) -> bool:
         return any(isinstance(leaf.given, int) for leaf in self._leaves)
+
+    @property
+    def names(self) -> list[str]:
+        """Of its arrays, in the order of a trace's inputs."""
+        return [leaf.name for leaf in self._leaves if leaf.array is not None]
 
     @property
     def levels(self) -> dict[str, list[Any]]:
@@ -123,6 +131,12 @@ class Data:
             if leaf.array is None:
                 self.losses |= losses.among_constants(leaf.given, traced.own_constants, leaf.name)
         return traced
+
+    def read_by(self, traced: Traced) -> dict[str, Array]:
+        """Those of the arrays, under names such as ``x``, in place of ``data['x']``."""
+        leaves = compress((x for x in self._leaves if x.array is not None), traced.graph.reads)
+        plain = lambda name: ".".join(re.findall(r"[^][.']+", name)[1:]) or name
+        return {plain(leaf.name): leaf.array for leaf in leaves}  # type: ignore[misc]
 
     def narrowed(self) -> PyTree:
         """The data as a JAX density sees it, in NumPy arrays."""
@@ -207,7 +221,7 @@ class Data:
         if not (is_real_dtype(array.dtype) or array.dtype.kind == "c"):
             return None
         with np.errstate(over="ignore"):
-            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+            return array.astype(held_type(array.dtype))
 
 
 def with_text_as_needed(use: Callable[[Data], Result], data: Data) -> Result:

@@ -25,6 +25,19 @@ class Labels:
     coords: dict[str, np.ndarray] = field(default_factory=dict)
     dims: dict[str, list[str]] = field(default_factory=dict)
     observed: dict[str, np.ndarray] = field(default_factory=dict)
+    # The data that are not observations; and flags for the observations that no mask hides.
+    constant_data: dict[str, np.ndarray] = field(default_factory=dict)
+    counted: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def with_constants(self, data: Mapping[str, Any]) -> "Labels":
+        """With those of the values that are arrays of numbers, and are not among the observed."""
+        found = {}
+        for name, value in data.items():
+            if np.dtype(getattr(getattr(value, "dtype", None), "char", "O")).kind in "biuf":
+                array = np.asarray(value)
+                if not any(np.array_equal(array, own, True) for own in self.observed.values()):
+                    found[name] = array
+        return replace(self, constant_data=found)
 
     def fitting(self, shapes: Mapping[str, Shape]) -> "Labels":
         """Those that suit these variables. Labels that nobody asked for must not be an error."""
@@ -46,6 +59,7 @@ class Labels:
     ) -> "Labels":
         """With a user's arguments, which are checked against the variables' ``shapes``."""
         labels = replace(self, observed=self.observed | _checked_observed(observed))
+        labels = labels.with_constants(self.constant_data)
         shapes, coords = (
             labels._with_observed(shapes),
             _mapping("coords", coords, '{"school": ["A", "B"]}'),

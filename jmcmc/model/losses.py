@@ -7,12 +7,14 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jmcmc.tracing.fingerprint import closed_over
 
-TURN_ON_X64 = 'Turn on float64 with jax.config.update("jax_enable_x64", True) before sampling.'
+USE_FLOAT64 = 'Sample with precision="float64".'
+_KEEP_FLOAT64 = "Keep them in a float64 NumPy array: jnp.array and jnp.asarray round to float32."
 
 # Rounding, as a share of the values' own spread, that earns a warning and overturns a verdict.
 _NOTICEABLE, _GRAVE = 1e-3, 0.1
@@ -38,8 +40,8 @@ def refuse_masked(name: str, value: object) -> None:
 def refuse_overflow(name: str, given: ArrayLike, held: np.ndarray) -> None:
     if held.dtype.kind in "iu" and not np.array_equal(held, np.asarray(given)):
         raise ValueError(
-            f"{name} holds integers too large for {held.dtype}. Make them floats, or turn on "
-            '64-bit types with jax.config.update("jax_enable_x64", True).'
+            f"{name} holds integers too large for {held.dtype}. Make them floats, or use 64-bit "
+            'types: precision="float64" in sample, or jax_enable_x64 for the pure runners.'
         )
 
 
@@ -47,13 +49,16 @@ def refuse_overflow(name: str, given: ArrayLike, held: np.ndarray) -> None:
 def rounding(name: str, given: ArrayLike, held: np.ndarray) -> Loss | None:
     """Each column of a matrix is judged by its own spread, as each is usually one variable."""
     exact = np.asarray(given)
-    if held.dtype != np.float32 or exact.dtype == np.float32 or not exact.size:
+    was_rounded = exact.dtype == np.float32
+    if not (exact.size and (was_rounded or held.dtype == np.float32)):
         return None
     columns = exact.shape[-1] if exact.ndim > 1 and exact.size >= 8 * exact.shape[-1] else 1
     step = max(exact.size // columns // _MOST_ROWS, 1)
     exact, held = (a.reshape(-1, columns)[::step].astype(np.float64) for a in (exact, held))
     finite = np.isfinite(exact)
     exact, held = np.where(finite, exact, 0), np.where(finite, held, 0)
+    if was_rounded:
+        held = exact + _typical_rounding(exact)
     size = np.maximum(abs(exact).max(0), np.finfo(np.float64).tiny)
     count = np.maximum(finite.sum(0), 1)
     error = np.sqrt((((held - exact) / size) ** 2).sum(0) / count)
@@ -65,12 +70,20 @@ def rounding(name: str, given: ArrayLike, held: np.ndarray) -> Loss | None:
     if (share := error[worst] / spread[worst]) <= _NOTICEABLE:
         return None
     where = f"column {worst} of {name}" if columns > 1 else name
+    repair = _KEEP_FLOAT64 if was_rounded or jax.config.jax_enable_x64 else USE_FLOAT64
     return Loss(
         f"float32 cannot hold {where}: values of about {size[worst]:.3g} with a spread of "
         f"{spread[worst] * size[worst]:.2g} are rounded by {error[worst] * size[worst]:.2g}. "
-        f"{TURN_ON_X64} Or shift and rescale them first.",
+        f"{repair} Or shift and rescale them first.",
         grave=share > _GRAVE,
     )
+
+
+def _typical_rounding(columns: np.ndarray) -> np.ndarray:
+    """Of values that came as float32. Small whole numbers lost nothing; equal ones show none."""
+    gaps = np.spacing(abs(columns).astype(np.float32)).astype(np.float64)
+    is_exact = ((columns == columns.round()) & (gaps <= 1)).all(0) | (np.ptp(columns, 0) == 0)
+    return np.where(is_exact, 0, gaps / np.sqrt(12))
 
 
 def among_constants(holder: object, constants: list[Any], name: str = "") -> dict[str, Loss]:
@@ -78,7 +91,8 @@ def among_constants(holder: object, constants: list[Any], name: str = "") -> dic
 
     The search only names what to warn of: an array counts if the trace holds its very values.
     """
-    arrays = [constant for constant in constants if isinstance(constant, np.ndarray)]
+    is_wanted = lambda array: isinstance(array, np.ndarray) or _is_float32_in_jax(array)
+    arrays = [np.asarray(constant) for constant in constants if is_wanted(constant)]
     found = {}
     for label, value in _arrays_in_reach(name, holder) if arrays else ():
         given = np.asarray(value)
@@ -96,6 +110,11 @@ def among_constants(holder: object, constants: list[Any], name: str = "") -> dic
     return found
 
 
+def _is_float32_in_jax(value: Any) -> bool:
+    is_concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return is_concrete and value.dtype == np.float32 and value.is_fully_addressable
+
+
 def _hidden(value: object) -> int:
     """How many values lie under a mask. Importing ``numpy.ma`` to ask would be slow."""
     return int(np.sum(getattr(value, "mask", 0))) if isinstance(value, np.ndarray) else 0
@@ -109,7 +128,8 @@ def _arrays_in_reach(root: str, holder: object) -> Iterator[tuple[str, Any]]:
             continue
         seen.add(id(value))
         if isinstance(getattr(type(value), "dtype", None), property) or type(value) is np.ndarray:
-            if getattr(value.dtype, "kind", "") in ("f", "i") and not hasattr(value, "sharding"):
+            is_numeric = getattr(value.dtype, "kind", "") in ("f", "i")
+            if _is_float32_in_jax(value) or (is_numeric and not hasattr(value, "sharding")):
                 yield name, value
         elif len(queue) < _MOST_SEARCHED:
             queue.extend(_members(name, value))

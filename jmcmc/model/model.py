@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jmcmc.errors import first_line
 from jmcmc.model import losses
 from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.arrays import Array, PyTree
@@ -15,9 +16,11 @@ from jmcmc.model.data import Data
 from jmcmc.model.force import ForceKind, cheap_force, choose_force, value_alone, value_and_gradient
 from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point
-from jmcmc.model.target import Target
+from jmcmc.model.target import Target, called
 from jmcmc.tracing.cost import Operations
 from jmcmc.tracing.errors import UntraceableError, explained
+from jmcmc.tracing.precision import current_precision
+from jmcmc.tracing.settings import full_products
 from jmcmc.tracing.sufficient.summarise import summarised
 from jmcmc.tracing.traced import Traced, trace
 
@@ -29,12 +32,14 @@ class Model:
     """``density`` maps a Point to its log density, and to the gradient too if ``has_gradient``.
 
     It is the user's own trace, ``written``, or the same function from sufficient statistics.
+    ``as_called`` is their function of a position and nothing more, to hold the sampler against.
     """
 
     layout: Layout
     data: Data
     written: Traced
     density: Traced
+    as_called: Traced | None
     has_gradient: bool
     # Maps a position to the values that are stored beside the draws, by the argument's name.
     extras: Traced | None
@@ -45,6 +50,7 @@ class Model:
     chains: int | None = None
 
     @classmethod
+    @full_products()
     def of(
         cls,
         logdensity: Function | None,
@@ -60,23 +66,30 @@ class Model:
             try:
                 density = _density(logdensity, layout, data, gradient)
             except (TypeError, ValueError, NotImplementedError) as error:
-                if not gradient or isinstance(error, UntraceableError):
+                # A derivative's own rule may be all that needs float32.
+                wants_float32 = current_precision().has_fallback and "32" in str(error)
+                if not gradient or wants_float32 or isinstance(error, UntraceableError):
                     raise
                 # A fault of the density itself is raised here.
                 density, gradient = _density(logdensity, layout, data, False), False
                 if not may_lack_gradient:
                     raise _no_gradient(error) from error
-        traced = data.trace(_extras(extras), layout.shapes()) if extras else None
-        found = (
-            {}
-            if isinstance(logdensity, BlackBox)
-            else losses.among_constants(logdensity, density.own_constants)
+            as_called, found = None, {}
+            if not (logdensity is None or isinstance(logdensity, BlackBox)):
+                as_called = data.trace(partial(called, logdensity), layout.shapes())
+                found = losses.among_constants(logdensity, density.own_constants)
+        return cls(
+            layout,
+            data,
+            written=density,
+            density=summarised(density, layout.point_shapes()),
+            as_called=as_called,
+            has_gradient=gradient,
+            extras=data.trace(_extras(extras), layout.shapes()) if extras else None,
+            host_calls=host_calls,
+            closure_losses=found,
+            has_density=logdensity is not None,
         )
-        densities, has_density = (
-            (density, summarised(density, layout.point_shapes())),
-            logdensity is not None,
-        )
-        return cls(layout, data, *densities, gradient, traced, host_calls, found, has_density)
 
     def with_data(self, data: Data) -> "Model":
         """For data of the same outline, if its arrays are no more than arguments of the traces."""
@@ -85,6 +98,7 @@ class Model:
         if self.is_summarised:
             density = summarised(written, self.layout.point_shapes())
         other = replace(self, data=data, written=written, density=density, extras=extras)
+        other = replace(other, as_called=self.as_called and data.into(self.as_called))
         if density.graph is self.density.graph:
             # What follows from the graph alone need not be worked out again.
             vars(other).update(force=self.force, operations=self.operations)
@@ -157,7 +171,7 @@ def _density(logdensity: Function | None, layout: Layout, data: Data, gradient: 
 
 
 def _no_gradient(error: Exception) -> TypeError:
-    reason = str(error).strip().partition("\n")[0]
+    reason = first_line(error)
     if "black_box" in reason:
         return TypeError(reason)
     return TypeError(

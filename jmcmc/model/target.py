@@ -47,10 +47,7 @@ class Target:
         def logdensity(point: Point) -> Array:
             if function is None:
                 return jnp.zeros((), layout.dtype)
-            position = layout.unflatten(point)
-            with explained("logdensity"):
-                value = function(position, *arguments)
-            value = _scalar(value)
+            value = called(function, data, layout.unflatten(point))
             value = value.astype(jnp.promote_types(value.dtype, layout.dtype))
             return value + layout.log_jacobian(point) if layout.is_constrained else value
 
@@ -132,7 +129,9 @@ class Target:
         return returned
 
 
-def _scalar(value: Any) -> Array:
+def called(logdensity: Callable[..., Array], data: PyTree, position: PyTree) -> Array:
+    with explained("logdensity"):
+        value: Any = logdensity(position) if data is None else logdensity(position, data)
     if value is None or isinstance(value, tuple | list | dict):
         raise TypeError(f"logdensity must return one number; it returned {type(value).__name__}.")
     array = jnp.asarray(value)

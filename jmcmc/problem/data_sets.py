@@ -12,7 +12,7 @@ def problems_for(
     build: Callable[[int], Problem], data: Sequence[Any]
 ) -> list[Problem | ValueError]:
     """``build(number)`` traces the model on one data set. A set whose values are refused gives its
-    error; a set of another form than the rest raises."""
+    error; a set of another form than the rest raises, and so does a model that takes none."""
     found: list[Problem | ValueError] = []
     first: tuple[int, Problem] | None = None
     for number, given in enumerate(data):
@@ -32,6 +32,8 @@ def problems_for(
                 "of at least one axis, or call sample on each."
             )
         found.append(problem)
+    if first is None and isinstance(found[0], ValueError):
+        raise found[0]
     if len({one.key for one in found if isinstance(one, Problem)}) > 1:
         # Only some sets have sufficient statistics, and all must share one program.
         return [one.as_written() if isinstance(one, Problem) else one for one in found]

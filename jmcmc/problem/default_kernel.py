@@ -8,6 +8,7 @@ from jmcmc.kernels.base import Kernel, layout_for
 from jmcmc.kernels.compose import Gibbs
 from jmcmc.kernels.discrete import Discrete
 from jmcmc.kernels.hmc import HMC
+from jmcmc.kernels.integer_walk import IntegerWalk
 from jmcmc.kernels.nuts import NUTS
 from jmcmc.kernels.random_walk import RandomWalk
 from jmcmc.kernels.settings import with_settings
@@ -32,16 +33,14 @@ class DefaultKernel(NamedTuple):
 
     @classmethod
     def for_sites(cls, model: SiteModel, chains: int | None) -> "DefaultKernel":
-        """With exact Gibbs draws for the discrete sites."""
+        """With exact Gibbs draws for the discrete sites whose values can be listed."""
         defaults = cls.for_density(model, chains)
         if not model.discrete:
             return defaults
-        if unlisted := [name for name, values in model.discrete.items() if values is None]:
-            raise ValueError(
-                f"The values of the discrete sites {some(unlisted)} cannot be listed: they are "
-                f"too many, or their bounds depend on other sites. {_REPAIR}"
-            )
-        blocks: dict[Any, Kernel] = {name: Discrete(v) for name, v in model.discrete.items()}
+        blocks: dict[Any, Kernel] = {
+            name: IntegerWalk() if values is None else Discrete(values)
+            for name, values in model.discrete.items()
+        }
         rest = tuple(sorted(name for name in model.shapes if name not in blocks))
         return cls(*(Gibbs(blocks | ({rest: kernel} if rest else {})) for kernel in defaults))
 

@@ -27,7 +27,7 @@ from jmcmc.model.starts import Init
 from jmcmc.model.target import Target
 from jmcmc.problem.column_labels import column_labels
 from jmcmc.problem.default_kernel import DefaultKernel, check_discrete_sites, completed
-from jmcmc.problem.traced_kernel import TracedKernel
+from jmcmc.problem.traced_kernel import TracedKernel, users_steps
 from jmcmc.tracing.errors import refuse_tracers
 from jmcmc.tracing.traced import Traced
 
@@ -47,6 +47,10 @@ class Record(NamedTuple):
     observed: list[Observed]
 
 
+# From rows of points to the records of chains that would start there.
+StartAt: TypeAlias = Callable[[Point], Record]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Problems with one ``key`` differ only in their ``Parameters``, and share every program."""
@@ -56,6 +60,8 @@ class Problem:
     init: Init
     # The kernel's own steps, traced for this call, if they run any of the user's code.
     traced_kernel: TracedKernel | None = None
+    # From a position to what that code returns there.
+    users_steps: Traced | None = None
     # Derived values that are shown among the draws too.
     deterministic: tuple[str, ...] = ()
     # The model of sites behind the density, with its data as they were.
@@ -130,6 +136,9 @@ class Problem:
         found = (
             self.sites.labels() if self.sites else column_labels(self.model, logdensity, derived)
         )
+        # Whoever exports the observations wants what they were modelled on beside them.
+        if observed and self.model.as_called and not self.sites:
+            found = found.with_constants(self.model.data.read_by(self.model.as_called))
         return replace(self, labels=found.updated(shapes, coords, dims, observed))
 
     def for_chains(self, chains: int) -> "Problem":
@@ -266,6 +275,8 @@ def _traced(
         if isinstance(kernel, DefaultKernel) and model.has_gradient != gradient:
             chosen = kernel.without_gradient
         problem = Problem(model, chosen, init).with_kernel(chosen)
+        if problem.traced_kernel and problem.traced_kernel.traces["step"].graph.indexings:
+            problem = replace(problem, users_steps=users_steps(chosen, model))
         refuse_tracers(problem.constants, model.extras and model.extras.constants)
         return problem
 

@@ -56,3 +56,16 @@ class TracedKernel(Kernel):
     def _replayed(self, name: str, tuning: PyTree, *arguments: PyTree) -> tuple[State, Counts]:
         state, counts = self.traces[name].graph(self.constants[name], *arguments)
         return state._replace(tuning=tuning), jax.tree.map(jax.numpy.int32, counts)
+
+
+def users_steps(kernel: Kernel, model: Model) -> Traced:
+    """From a position to what the user's proposals and conditionals return there."""
+
+    def values(data: PyTree, position: PyTree) -> PyTree:
+        target, point = model.target(model.density.constants, data), model.layout.flatten(position)
+        key = jax.random.key(0, impl="threefry2x32")
+        parts = kernel.parts(model.layout)
+        return [part.kernel.user_values(*part.seeing(target, point), key) for part in parts]
+
+    with model.host_calls.collecting():
+        return model.data.trace(values, model.layout.shapes())

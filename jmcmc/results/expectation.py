@@ -1,7 +1,6 @@
 """Posterior means of a user's function, with their Monte Carlo error."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,9 +12,12 @@ from numpy.typing import ArrayLike
 from jmcmc.diagnostics.columns import SLAB_VALUES
 from jmcmc.diagnostics.ess import ess, mcse
 from jmcmc.model.arrays import PyTree
+from jmcmc.model.names import named_leaves
 from jmcmc.results.values import require_numbers
-from jmcmc.tracing.settings import host_settings, users_promotion
-from jmcmc.tracing.traced import trace
+from jmcmc.runners.guarded import check_indices
+from jmcmc.tracing.precision import Precision, first_that_works
+from jmcmc.tracing.settings import full_products, host_settings, users_promotion
+from jmcmc.tracing.traced import Traced, trace
 
 # The function's intermediate arrays are unknown, so even tiny positions go in limited batches.
 _LARGEST_BATCH = 4096
@@ -35,14 +37,15 @@ class Expectation:
     ess: PyTree
 
 
-def expectation(f: Callable[[PyTree], PyTree], draws: PyTree) -> Expectation:
+def expectation(
+    f: Callable[[PyTree], PyTree], draws: PyTree, precisions: list[Precision]
+) -> Expectation:
     """Average ``f`` over a pytree of ``(chain, draw, ...)`` arrays."""
     if not callable(f):
         raise TypeError(f"f must be a function of one position, such as lambda x: x**2; got {f!r}.")
-    wide = any(leaf.dtype in (np.float64, np.int64, np.uint64) for leaf in jax.tree.leaves(draws))
     try:
-        with host_settings(), jax.enable_x64(True) if wide else nullcontext():
-            values = _evaluate(f, draws)
+        with host_settings(), first_that_works(precisions, partial(_traced, f, draws)) as traced:
+            values = _evaluate(traced, draws)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             "f must be written with jax.numpy: use jnp in place of np or math, jnp.where in "
@@ -70,27 +73,30 @@ def _mean(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=(0, 1), dtype=np.float64)
 
 
-def _evaluate(f: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
-    leaves = jax.tree.leaves(draws)
-    chains, length = leaves[0].shape[:2]
-    total = chains * length
-    size = max(1, sum(leaf[0, 0].size for leaf in leaves))
-    batch = min(max(1, SLAB_VALUES // size), total, _LARGEST_BATCH)
-
+def _traced(f: Callable[[PyTree], PyTree], draws: PyTree) -> Traced:
     def at_one(position: PyTree) -> PyTree:
-        with users_promotion():
+        with users_promotion(), full_products():
             results = jax.tree.map(jnp.asarray, f(position))
         for result in jax.tree.leaves(results):
             require_numbers("What f returns", result)
         return results
 
-    batched = trace(at_one, jax.tree.map(lambda leaf: leaf[0, 0], draws)).batched
+    return trace(at_one, jax.tree.map(lambda leaf: leaf[0, 0], draws))
+
+
+def _evaluate(traced: Traced, draws: PyTree) -> PyTree:
+    leaves, first = jax.tree.leaves(draws), jax.tree.map(lambda leaf: leaf[0, 0, ...], draws)
+    check_indices(traced, [first], list(named_leaves(first)))
+    chains, length = leaves[0].shape[:2]
+    total = chains * length
+    size = max(1, sum(leaf[0, 0].size for leaf in leaves))
+    batch = min(max(1, SLAB_VALUES // size), total, _LARGEST_BATCH)
     values: list[np.ndarray] = []
     # The last batch overlaps the one before, so that a single shape is compiled.
     for start in [*range(0, total - batch, batch), total - batch]:
         index = np.divmod(np.arange(start, start + batch), length)
         positions = jax.tree.unflatten(jax.tree.structure(draws), [x[index] for x in leaves])
-        results, structure = jax.tree.flatten(batched(positions))
+        results, structure = jax.tree.flatten(traced.batched(positions))
         values = values or [np.empty((chains, length, *x.shape[1:]), x.dtype) for x in results]
         for value, result in zip(values, results, strict=True):
             value[index] = np.asarray(result)

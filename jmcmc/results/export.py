@@ -114,6 +114,12 @@ def datasets_of(
 ) -> dict[str, "xr.Dataset"]:
     """ArviZ's groups, by name. Those for a file have labels that netCDF can hold."""
     posterior, predictions = posterior_arrays(run.draws, run.derived), named_leaves(run.predictions)
+    # What a mask hides is no observation, and has no log likelihood.
+    observed = dict(run.observed)
+    for name, flags in run.counted.items():
+        observed[name] = observed[name][flags]
+        if name in predictions and not run.predicts_new_data:
+            predictions[name] = predictions[name][:, :, flags]
     groups = {
         "posterior": posterior,
         "sample_stats": named_leaves(run.stats),
@@ -131,7 +137,7 @@ def datasets_of(
         for dim, given in labels.coords.items()
     }
     datasets = {}
-    for group, arrays in (groups | {"observed_data": run.observed}).items():
+    for group, arrays in (groups | {"observed_data": observed}).items():
         leading = () if group == "observed_data" else SAMPLE_DIMS
         # A bare position and a bare log likelihood are both "x", but need not share axes.
         own = {
@@ -147,11 +153,26 @@ def datasets_of(
             known = {dim: along[dim] for dim in along if dim in shared or dim in (coords or {})}
         if arrays:
             datasets[group] = _dataset(arrays, leading, own, known, run)
+    if run.constant_data:
+        datasets["constant_data"] = _constants(run, datasets.get("observed_data"), along)
     for name in set(run.circular) & set(posterior):
         for variable in datasets["posterior"].data_vars.values():
             if variable.attrs.get(ORIGINAL_NAME, variable.name) == name:
                 variable.attrs[CIRCULAR] = 1
     return datasets
+
+
+def _constants(run: RunRecord, observed: "xr.Dataset | None", labels: Any) -> "xr.Dataset":
+    """Predictors share the leading axes of the observations, as ArviZ's plots need."""
+    arrays, axes = {}, {}
+    for name, array in run.constant_data.items():
+        fits = lambda own, array=array: own.ndim and own.shape == array.shape[: own.ndim]
+        like = next((key for key, own in run.observed.items() if fits(own)), None)
+        shared = list(map(str, observed[like].dims)) if observed and like in observed else []
+        own = f"{name}_" if name in shared else name
+        arrays[own] = array[run.counted[like]] if shared and like in run.counted else array
+        axes[own] = shared + default_dims(own, arrays[own].shape)[len(shared) :]
+    return _dataset(arrays, (), axes, labels, run)
 
 
 def _dataset(

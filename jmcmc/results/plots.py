@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jmcmc.diagnostics.columns import as_draws, per_scalar, slabs
 from jmcmc.diagnostics.rhat import plain_rhat
+from jmcmc.errors import some
 from jmcmc.model.names import named_leaves
 from jmcmc.results.circular import unwrapped
 from jmcmc.results.export import posterior_arrays
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from jmcmc.results.figure import NotebookFigure
 
 _MOST_SCALARS, _MOST_NAMED, _MOST_OVERVIEWS = 8, 16, 4
-_MOST_LINES = 8
+_MOST_LINES, _MOST_STRAYS = 8, 32
 _MOST_STEPS = 2000
 _MOST_VALUES = 1_000_000
 _MOST_DRAWS_EACH = 4096
@@ -89,7 +90,9 @@ def trace_figure(run: RunRecord, names: Names = None) -> "NotebookFigure":
     for row, number in enumerate(shown, len(overview)):
         trace = figure.add_subplot(grid[row, 0], sharex=first)
         kept, first = _scalar(arrays, number), first or trace
-        _trace(trace, kept, run.burn_in + run.thin * np.arange(1, kept.shape[1] + 1))
+        steps = run.burn_in + run.thin * np.arange(1, kept.shape[1] + 1)
+        _trace(trace, kept, steps)
+        _strays(trace, kept, steps, run, has_legend=trace is first)
         if labels[number] in early and (before := _scalar(burn_in, early[labels[number]])).size:
             _trace(trace, before, np.linspace(0, run.burn_in, before.shape[1] + 1)[1:])
             trace.axvspan(0, run.burn_in, color="0.93", zorder=0)
@@ -168,6 +171,27 @@ def _trace(axes: "Axes", values: np.ndarray, steps: np.ndarray) -> None:
     for number, chain in enumerate(values):
         line = chain[::stride].astype(np.float64)
         axes.plot(steps[::stride], line, color=f"C{number}", lw=0.7, alpha=0.8, marker=marker)
+
+
+def _strays(
+    axes: "Axes", values: np.ndarray, steps: np.ndarray, run: RunRecord, *, has_legend: bool
+) -> None:
+    """A band would hide them."""
+    own = [chain for chain in run.strays if 0 <= chain - run.first_chain < len(values)]
+    stride, marker = -(-len(steps) // _MOST_STEPS), "." if len(steps) < 30 else ""
+    label = f"{'chain' if len(own) == 1 else 'chains'} {some(own)}, far from the rest"
+    for chain in own[:_MOST_STRAYS]:
+        line = values[chain - run.first_chain, ::stride].astype(np.float64)
+        axes.plot(steps[::stride], line, color="crimson", lw=1, marker=marker)
+    if own and has_legend:
+        axes.legend(
+            axes.lines[-1:],
+            [label],
+            loc="lower right",
+            bbox_to_anchor=(1, 0.95),
+            frameon=False,
+            fontsize=9,
+        )
 
 
 def _histogram(axes: "Axes", values: np.ndarray) -> None:

@@ -10,6 +10,7 @@ from jmcmc.diagnostics.moments import Moments
 from jmcmc.model.arrays import PyTree
 from jmcmc.model.labels import Labels
 from jmcmc.results.cost import Cost
+from jmcmc.tracing.precision import FLOAT32, Precision, precisions_for
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,6 +42,12 @@ class RunRecord:
     # Under keep="summary", the moments of the position's scalars and then of the derived ones:
     moments: Moments | None = None
     moment_names: list[str] = field(default_factory=list)
+    # The chains that a warning names as far from all the others.
+    strays: tuple[int, ...] = ()
+    # The data that are not observations.
+    constant_data: dict[str, np.ndarray] = field(default_factory=dict)
+    # Flags for the observations that no mask hides, where one hides any.
+    counted: dict[str, np.ndarray] = field(default_factory=dict)
     # The variables that are angles. Their moments are of cosines, and those of sines come last.
     circular: tuple[str, ...] = ()
     predicts_new_data: bool = False
@@ -49,7 +56,7 @@ class RunRecord:
 
 
 def labels_in(run: RunRecord) -> Labels:
-    return Labels(run.coords, run.dims, run.observed)
+    return Labels(run.coords, run.dims, run.observed, run.constant_data, run.counted)
 
 
 def shape_of(run: RunRecord) -> tuple[int, int]:
@@ -62,5 +69,12 @@ def shape_of(run: RunRecord) -> tuple[int, int]:
 
 
 def learned_notes(run: RunRecord) -> dict[str, str]:
-    """The settings in which a kernel, or a part of one, says what it learned."""
-    return {k: v for k, v in run.settings.items() if k.endswith(("reparameterised", "tempering"))}
+    """The settings that say what a kernel learned, or why the precision is not the default."""
+    endings = "reparameterised", "tempering", "precision_note"
+    return {name: note for name, note in run.settings.items() if name.endswith(endings)}
+
+
+def precisions_of(run: RunRecord) -> list[Precision]:
+    """Those to try in turn for a function of its draws."""
+    is_narrow = run.settings.get("precision") == "float32"
+    return [FLOAT32] if is_narrow else precisions_for(None)

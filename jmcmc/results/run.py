@@ -17,7 +17,7 @@ from jmcmc.results.evidence import LogEvidence
 from jmcmc.results.expectation import Expectation, expectation
 from jmcmc.results.pickling import CopyWithoutPickling, LeftBehind, PackedKernel
 from jmcmc.results.prediction import Fitted, predictions
-from jmcmc.results.record import RunRecord, shape_of
+from jmcmc.results.record import RunRecord, precisions_of, shape_of
 from jmcmc.results.report import write_report
 from jmcmc.results.selection import Names
 from jmcmc.results.summary import summarise
@@ -55,6 +55,7 @@ class Run(RunRecord, CopyWithoutPickling):
         burn_in_draws, burn_in_stats: as ``draws`` and ``stats``, under ``save_burn_in=True``.
         settings: the arguments of the run, as plain values. ``chains`` and ``draws`` are
             numbers; if either was ``"auto"``, ``sizing`` says what was chosen and why.
+            ``precision`` is the one used; ``precision_note`` says why, if it is not the default.
             ``reparameterised`` and ``tempering`` say what such a kernel learned.
         first_chain: the number of this host's first chain among those of all hosts.
         coords, dims, observed: the labels and observed data, from ``sample`` and the model.
@@ -91,7 +92,7 @@ class Run(RunRecord, CopyWithoutPickling):
         ``f`` is written for one position with ``jax.numpy``. A boolean result gives a probability.
         """
         self._require_draws("expectation", least=1)
-        return expectation(f, self.draws)
+        return expectation(f, self.draws, precisions_of(self))
 
     def predict(
         self, f: Callable[..., PyTree] | None = None, *, data: Any = None, seed: Any = None
@@ -107,9 +108,9 @@ class Run(RunRecord, CopyWithoutPickling):
             seed: An integer or a JAX key. None follows from the run's own seed.
         """
         self._require_draws("predict", least=1)
-        values, losses = predictions(self, self._fitted, f, data, seed)
-        for loss in losses:
-            warnings.warn(loss.message, SamplingWarning, stacklevel=2)
+        values, doubts = predictions(self, self._fitted, f, data, seed)
+        for message in doubts:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
         return replace(self, predictions=values, predicts_new_data=data is not None)
 
     def log_evidence(self) -> LogEvidence:

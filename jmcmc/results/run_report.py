@@ -26,6 +26,7 @@ def report_contents(run: RunRecord, summary: "pd.DataFrame") -> dict[str, Any]:
     facts = {
         "seed": run.seed,
         "kernel": run.settings.get("kernel"),
+        "precision": run.settings.get("precision"),
         "chains": f"{run.settings.get('chains', chains):,}",
         "draws from each chain": f"{draws:,}",
         "burn-in": f"{run.burn_in:,}",

@@ -26,27 +26,27 @@ USUAL_RHAT_LIMIT = 1.01
 _COLUMNS = ["mean", "sd", "mcse", "ess", "rhat"]
 _QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
 _MANY_CHAINS = 16
+# By the burn-in rule's verdict. A run that failed it has its own warning.
+_REPAIRS = {
+    True: " Take more draws.",
+    False: "",
+    None: ' Take more draws, or let burn_in="auto" judge the chains.',
+}
 
 
 def summarise(run: RunRecord, names: Names = None) -> "pd.DataFrame":
     if run.draws is None:
         return _of_moments(run, names)
     arrays = posterior_arrays(run.draws, run.derived)
-    is_sound = _is_sound(run.converged, run.warnings)
     grouping = run.superchains, run.anchor
-    return _of_arrays(arrays, grouping, is_sound, labels_in(run), run.circular, names)
-
-
-def _is_sound(converged: bool | None, warnings: list[str]) -> bool:
-    """Nested R-hat is blind to a drift that all chains share, so it cannot clear a doubtful run."""
-    return not warnings if converged is None else converged
+    return _of_arrays(arrays, grouping, run.converged, labels_in(run), run.circular, names)
 
 
 @np.errstate(all="ignore")
 def _of_arrays(
     arrays: Mapping[str, Any],
     superchains_and_anchor: tuple[Any, Any],
-    is_sound: bool,
+    converged: bool | None,
     along: Labels,
     circular: Collection[str],
     names: Names = None,
@@ -67,7 +67,7 @@ def _of_arrays(
             table[numbers[scalars]] = statistics(slab, numbers[scalars], grouping)
     chains = max((array.shape[0] for array in arrays.values()), default=0)
     frame = _frame(table, labels, columns, chosen)
-    return _annotated(frame, grouping.limit(len(labels)), chains, is_sound)
+    return _annotated(frame, grouping.limit(len(labels)), chains, converged)
 
 
 def _statistics(slab: np.ndarray, numbers: np.ndarray, grouping: Grouping) -> np.ndarray:
@@ -123,8 +123,7 @@ def _of_moments(run: RunRecord, names: Names) -> "pd.DataFrame":
     if (angles := angle_numbers(places, run.circular)).size:
         table[angles] = _on_circle(table[angles], table[len(labels) :])
     frame = _frame(table, labels, [*_COLUMNS, "nested_rhat"], select(labels, names, places))
-    is_sound = _is_sound(run.converged, run.warnings)
-    return _annotated(frame, grouping.limit(len(labels)), means.shape[1], is_sound)
+    return _annotated(frame, grouping.limit(len(labels)), means.shape[1], run.converged)
 
 
 def _unless_frozen(nested_rhat: np.ndarray, ess: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -139,14 +138,20 @@ def _frame(
     return pd.DataFrame(values[chosen], [labels[number] for number in chosen], columns)
 
 
-def _annotated(table: "pd.DataFrame", limit: float, chains: int, is_sound: bool) -> "pd.DataFrame":
-    """If R-hat looks alarming, ``attrs["note"]`` says what to make of it."""
+def _annotated(
+    table: "pd.DataFrame", limit: float, chains: int, converged: bool | None
+) -> "pd.DataFrame":
+    """If R-hat looks alarming, ``attrs["note"]`` says what to make of it.
+
+    Nested R-hat is blind to a drift that all chains share, and nearly so to one stray chain. So it
+    clears only a run that a rule has passed.
+    """
     alarming = table[table.rhat > USUAL_RHAT_LIMIT]
     if alarming.empty:
         return table
-    if not is_sound or chains < _MANY_CHAINS or alarming.nested_rhat.isna().all():
+    if not converged or chains < _MANY_CHAINS or alarming.nested_rhat.isna().all():
         worst = some(list(alarming.rhat.sort_values(ascending=False).index), 3)
-        repair = " Take more draws." if is_sound else ""
+        repair = _REPAIRS[converged]
         table.attrs["note"] = f"R-hat is above {USUAL_RHAT_LIMIT} for {worst}.{repair}"
         return table
     # Pandas prints this in the table's corner.
@@ -183,6 +188,6 @@ def summarise_file(path: str | os.PathLike[str]) -> "pd.DataFrame":
         along.coords.update({str(dim): own.values for dim, own in posterior.coords.items()})
         grouping = {name: array.values for name, array in groups.get(GROUPING, {}).items()}
         facts = posterior.attrs if "jmcmc_format" in posterior.attrs else {}
-        is_sound = _is_sound(*(json.loads(facts.get(k, "null")) for k in ("converged", "warnings")))
+        converged = json.loads(facts.get("converged", "null"))
         own = grouping.get("superchains"), grouping.get("anchor")
-        return _of_arrays(arrays, own, is_sound, along, circular)
+        return _of_arrays(arrays, own, converged, along, circular)

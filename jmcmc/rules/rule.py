@@ -57,6 +57,8 @@ class Rule:
     retunes: ClassVar[bool] = False
     # Whether a few chains may tune for the rest. The rule must then notice copies that stay alike.
     allows_pilots: ClassVar[bool] = False
+    # If so, its settings do not tell what it would pass, and its last window is kept to show that.
+    runs_user_code: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.max_steps is not None:

@@ -38,6 +38,7 @@ class Until(Rule):
     """
 
     test: Callable[[Any], bool]
+    runs_user_code = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -26,6 +26,7 @@ from jmcmc.tracing.jaxprs import (
     called,
     equations,
     loop_flags,
+    scan_operands,
     varying_outputs,
     varying_results,
 )
@@ -216,15 +217,8 @@ def _scan(equation: Any, inputs: list[_Value], chains: int) -> list[_Value] | No
     body = options["jaxpr"]
     if (len(equation.invars), len(equation.outvars)) != (len(body.in_avals), len(body.out_avals)):
         return None
-    # JAX's versions count a scan's operands differently, but all show the scanned axis.
-    whole, carries = (
-        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-        for outer, inner in [
-            (equation.invars, body.jaxpr.invars),
-            (equation.outvars, body.jaxpr.outvars),
-        ]
-    )
-    fixed = whole - carries
+    fixed, whole = scan_operands(equation)
+    carries = whole - fixed
     flags = varying_results(body, [value.mapped for value in inputs], slice(fixed, whole))
     scanned, scanned_flags = [v.array for v in inputs[whole:]], [v.mapped for v in inputs[whole:]]
 

@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from jmcmc.checkpoint import codec
-from jmcmc.checkpoint.description import Description, differences
+from jmcmc.checkpoint.description import Description, differences, unrecorded_precision
 from jmcmc.checkpoint.folder import AFRESH, Folder
 from jmcmc.checkpoint.probes import Probe, Prober
 from jmcmc.errors import some
@@ -17,6 +17,7 @@ from jmcmc.sampler.disk_store import DiskStore
 from jmcmc.sampler.hosts import Hosts
 from jmcmc.sampler.outcome import Outcome
 from jmcmc.sampler.saved_state import restore, saved_state
+from jmcmc.tracing.precision import Precision, current_precision
 
 SECONDS_BETWEEN_SAVES = 2.0
 # A large state is saved less often, so that saving takes at most this share of the time.
@@ -54,7 +55,12 @@ class Checkpointer:
         if self.identity is None:
             asked = {"seed": request.plain_seed, "draws": request.draws}
             self._identity: dict[str, Any] = asked | {"description": description, "probes": []}
-            self._identity["exact_data"] = True
+            self._identity |= {
+                "exact_data": True,
+                "reads_rows": not sampler.problem.model.is_summarised,
+            }
+            x64, widens, _, note = current_precision()
+            self._identity["precision"] = {"x64": x64, "widens": widens, "note": note}
             sampler.awaited.append(self._prober.program)
         else:
             self._identity = self.identity
@@ -66,11 +72,28 @@ class Checkpointer:
                 restore(outcome, stored["sampler"])
             except codec.Outdated as error:
                 raise folder.outdated(str(error)) from None
+            if not sampler.schedules[0].verdict_stands():
+                self._refuse(["the test of Until gives another verdict"])
             self._saved_step = self._probed_step = self._step
             self._next_time = time.monotonic() + SECONDS_BETWEEN_SAVES
         # A state that not every host has would be taken for the next one.
         self._hosts.exchange(None)
         folder.keep_only([self._serial])
+
+    def precision(self) -> Precision:
+        """That of the stored run."""
+        assert self.identity is not None
+        if stored := self.identity.get("precision"):
+            return Precision(**stored)
+        chains = self._folder.read(self._serial, ["sampler"])["sampler"]["chains"]
+        return unrecorded_precision(self.identity["description"], chains["logdensity"].dtype)
+
+    def discard(self) -> None:
+        """Forget a run that is in burn-in, and so has kept no draw, for one that begins again."""
+        self._finish_writing()
+        self._folder.clear()
+        self.identity, self._serial, self._saved_step, self._probed_step = None, 0, -1, -1
+        self._next_time = 0.0
 
     def require_room(self, size: int) -> None:
         if size > (free := self._folder.free_bytes()):

@@ -1,24 +1,32 @@
 """The checks after every run. Each returns warnings, and the grave ones overturn a verdict."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jmcmc.diagnostics import stationarity
 from jmcmc.diagnostics.divergences import clustered_tail
-from jmcmc.errors import some
+from jmcmc.diagnostics.strays import strays
+from jmcmc.errors import IndexOutOfRange, some
 from jmcmc.model.arrays import take
-from jmcmc.model.losses import TURN_ON_X64
+from jmcmc.model.losses import USE_FLOAT64
+from jmcmc.problem.problem import StartAt
 from jmcmc.rules.rule import FOR_MODES
+from jmcmc.sampler.agreement import Agreement
 from jmcmc.sampler.monitor import DIVERGED, Monitor
 from jmcmc.sampler.sampler import Sampler
 from jmcmc.sampler.schedule import Schedule
+from jmcmc.sampler.symptoms import points_of, rounding_noise, undefined_gradients
 
 _FALSE_ALARMS = 1e-4
 _LEAST_SHIFT = 0.1
 _MOST_RANKED = 4096
 _LARGEST_FLOAT32_DENSITY = 1e5
+# The sd of the log density's rounding that earns a warning, and that overturns a verdict.
+_NOTICEABLE_NOISE, _GRAVE_NOISE = 0.05, 0.3
 _TOO_SHORT = (
     'burn-in was too short, or the target may be improper. Lengthen it, or use burn_in="auto", '
     "and check that every parameter has a proper posterior."
@@ -31,6 +39,8 @@ class Finding(NamedTuple):
     kind: str
     message: str
     grave: bool = False
+    # Those that it names as strays.
+    chains: tuple[int, ...] = ()
 
 
 def findings(sampler: Sampler, replicate: int) -> list[Finding]:
@@ -38,15 +48,23 @@ def findings(sampler: Sampler, replicate: int) -> list[Finding]:
     chains = batch.chains_of(replicate)
     # While tuning, wild proposals overflow in sound models too.
     invalid = hosts.gather(batch.counts[2, chains] - sampler.tuning_counts[2, chains])
-    found = [*_burn_in(schedule), *invalid_proposals(int(invalid.sum()))]
+    causes, found = list[Finding](), list(invalid_proposals(int(invalid.sum())))
     draws = (int(batch.steps[replicate]) - schedule.state.step) // sampler.thin
     if sampler.monitor and schedule.is_done and draws:
         monitor = sampler.monitor.of_run(chains, draws, hosts)
+        start_at = partial(batch.evaluate, replicate)
         with np.errstate(all="ignore"):
-            found += [*_precision(schedule, monitor), *_trajectories(schedule, monitor)]
-            found += [*_movement(schedule, monitor, sampler.thin), *_advice(schedule, monitor)]
+            causes += _disagreement(sampler.agreements[replicate], monitor)
+            causes += _precision(schedule, monitor, start_at)
+            found += _trajectories(schedule, monitor, start_at)
+            found += [*_movement(schedule, monitor, sampler.thin), *_strays(schedule, monitor)]
+            found += _advice(schedule, monitor)
         found += _kernels_own(sampler, chains)
-    return found
+    found = [*_burn_in(schedule), *found]
+    if causes:
+        # They come first, and explain what would otherwise look like separate modes.
+        found = [one._replace(message=one.message.removesuffix(f" {FOR_MODES}")) for one in found]
+    return causes + found
 
 
 def divergences(sampler: Sampler, replicate: int) -> int:
@@ -95,26 +113,48 @@ def invalid_proposals(count: int) -> Iterator[Finding]:
         )
 
 
-def _precision(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
-    layout = schedule.run.problem.layout
-    if layout.dtype != np.float32:
-        return
-    values = monitor.values[:, :, :1024]
+def _disagreement(agreement: Agreement, monitor: Monitor) -> Iterator[Finding]:
+    last = monitor.values[-1]
+    points = jax.tree.map(np.transpose, points_of(agreement.layout, last.T))
+    try:
+        fault = agreement.difference(points, last[-1])
+    except IndexOutOfRange as error:
+        fault = str(error)
+    if fault:
+        yield Finding("disagreement", f"Do not trust these draws. {fault}", grave=True)
+
+
+def _precision(schedule: Schedule, monitor: Monitor, start_at: StartAt) -> Iterator[Finding]:
+    problem, values = schedule.run.problem, monitor.values[:, :, :1024]
+    layout, noise = problem.layout, 0.0
+    is_narrow = layout.dtype == np.float32
+    if problem.model.written.graph.computes_in_float32 and layout.size and not problem.host_calls:
+        noise = rounding_noise(layout, values[-1].T, start_at)
     sizes = np.sort(abs(values[-1, -1]))
-    if (size := sizes[len(sizes) // 2]) > _LARGEST_FLOAT32_DENSITY:
+    if is_narrow and (size := sizes[len(sizes) // 2]) > _LARGEST_FLOAT32_DENSITY:
         yield Finding(
             "rounded density",
             f"The log density is about {size:.2g} in size, where float32 rounds it to "
-            f"{np.spacing(np.float32(size)):.2g} and distorts acceptance. {TURN_ON_X64}",
-            grave=size > 10 * _LARGEST_FLOAT32_DENSITY,
+            f"{np.spacing(np.float32(size)):.2g} and distorts acceptance. {USE_FLOAT64}",
+            grave=size > 10 * _LARGEST_FLOAT32_DENSITY or noise > _GRAVE_NOISE,
         )
+    elif noise > _NOTICEABLE_NOISE:
+        repair = USE_FLOAT64 if is_narrow else "Remove the model's own conversions to float32."
+        yield Finding(
+            "rounded density",
+            f"Rounding in float32 adds noise of about {noise:.2g} to the log density, as happens "
+            f"when large terms cancel. That distorts acceptance, and can trap chains. {repair}",
+            grave=noise > _GRAVE_NOISE,
+        )
+    if not is_narrow:
+        return
     real = values[:, : layout.size].astype(np.float64)
     spread = real.std((0, 2))
     coarse = (spread > 0) & (spread < 16 * np.spacing(abs(real).max((0, 2)).astype(np.float32)))
     if names := [schedule.run.names[index] for index in np.flatnonzero(coarse)]:
         yield Finding(
             "rounded values",
-            f"float32 is too coarse for the spread of {some(names)}. {TURN_ON_X64}",
+            f"float32 is too coarse for the spread of {some(names)}. {USE_FLOAT64}",
             grave=True,
         )
 
@@ -133,16 +173,55 @@ def divergent_draws(count: float, draws: float, end: str = "") -> Finding:
     )
 
 
-def _trajectories(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
+def _trajectories(schedule: Schedule, monitor: Monitor, start_at: StartAt) -> Iterator[Finding]:
     totals = monitor.totals
     if (diverging := totals.get("diverging", np.zeros(1))).any():
-        end = _where_divergences_gather(schedule, monitor)
-        yield divergent_draws(diverging.sum(), diverging.size * monitor.count, end)
+        yield _undefined_gradient(schedule, monitor, start_at) or divergent_draws(
+            diverging.sum(),
+            diverging.size * monitor.count,
+            _where_divergences_gather(schedule, monitor),
+        )
     if (share := totals.get("reached_max_treedepth", np.zeros(1)).mean() / monitor.count) > 0.01:
         yield Finding(
             "tree depth",
             f"{share:.0%} of draws reached the maximum tree depth, which slows mixing. "
             "Raise max_depth, lengthen burn-in, or rescale the model.",
+        )
+
+
+def _undefined_gradient(schedule: Schedule, monitor: Monitor, start_at: StartAt) -> Finding | None:
+    problem, values = schedule.run.problem, monitor.values
+    if problem.host_calls or not problem.model.has_gradient:
+        return None
+    draws = values.transpose(0, 2, 1).reshape(-1, values.shape[1])
+    flags = undefined_gradients(problem, draws[:: len(draws) // _MOST_RANKED | 1], start_at)
+    if not flags.any():
+        return None
+    names = some([schedule.run.names[index] for index in np.flatnonzero(flags)])
+    return Finding(
+        "gradient",
+        f"The gradient with respect to {names} is NaN or infinite in a part of the posterior "
+        "where the density is finite. Trajectories diverge "
+        f"there ({monitor.totals['diverging'].sum():,.0f} did), so the draws leave it out. "
+        "Look for a root, log or division of a value that underflows to 0, and guard both branches "
+        "of each jnp.where; or use a kernel without gradients, such as RandomWalk().",
+        grave=True,
+    )
+
+
+def _strays(schedule: Schedule, monitor: Monitor) -> Iterator[Finding]:
+    if found := strays(monitor.values[:, :-1], monitor.values[:, -1]):
+        chains, names = found.chains.tolist(), [schedule.run.names[i] for i in found.scalars]
+        subject = (
+            f"Chain {chains[0]} lies" if len(chains) == 1 else f"Chains {some(chains, 10)} lie"
+        )
+        yield Finding(
+            "strays",
+            f"{subject} far from all the others in {some(names, 3)}, by up to {found.sds:,.0f} of "
+            "their sds, which distorts every estimate. Burn-in was too short for a poor start, or "
+            f'there is another mode. Lengthen burn-in, or use burn_in="auto". {FOR_MODES}',
+            grave=True,
+            chains=tuple(chains),
         )
 
 

@@ -16,6 +16,7 @@ from jmcmc.results.run import Run
 from jmcmc.runners import memory
 from jmcmc.runners.output import Output
 from jmcmc.runners.stopping import Stopped, heeding
+from jmcmc.sampler.agreement import SummaryDiffers
 from jmcmc.sampler.evidence import EvidenceEstimator
 from jmcmc.sampler.goal import Goal
 from jmcmc.sampler.outcome import Outcome
@@ -89,6 +90,10 @@ def runs_of(
             runs = _completed(
                 list(replicates.values()), [requests[n] for n in numbers], devices, interrupted
             )
+        except SummaryDiffers:
+            replicates = {
+                n: r._replace(problem=r.problem.as_written()) for n, r in replicates.items()
+            }
         except BadStarts as error:
             results |= {numbers[index]: own for index, own in error.of_replicates.items()}
             replicates = {n: own for n, own in replicates.items() if n not in results}

@@ -1,22 +1,16 @@
 """The density and its gradient at points that a learner chooses, and the work that takes."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from jmcmc.adaptation.learner import Evaluate
-from jmcmc.model.layout import Point
-from jmcmc.problem.problem import Problem, Record
+from jmcmc.problem.problem import Problem, StartAt
 from jmcmc.results.cost import Work
 from jmcmc.rules.window import Window
 from jmcmc.runners.density import Density
 from jmcmc.runners.stopping import heeding
-
-# From rows of points to the records of chains that would start there.
-StartAt: TypeAlias = Callable[[Point], Record]
 
 _SEARCH_OPERATIONS, _VALUE_OPERATIONS = 2**31, 200
 _FEWEST_SEARCHED, _MOST_SEARCHED = 2**12, 2**19

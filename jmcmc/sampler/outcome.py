@@ -18,6 +18,7 @@ from jmcmc.sampler.request import Request
 from jmcmc.sampler.sampler import Sampler
 from jmcmc.sampler.schedule import Schedule
 from jmcmc.sampler.store import DrawStore
+from jmcmc.tracing.precision import current_precision
 
 
 class Outcome(NamedTuple):
@@ -65,7 +66,7 @@ class Outcome(NamedTuple):
             "thin": request.thin,
             "cost": sampler.cost(self.replicate),
             "settings": request.settings()
-            | {"draws": self.draws, "kernel": kernel}
+            | {"draws": self.draws, "kernel": kernel, "precision": self.problem.layout.dtype.name}
             | self._notes(),
             "first_chain": int(sampler.batch.numbers[0]),
             **vars(self.problem.labels),
@@ -99,6 +100,7 @@ class Outcome(NamedTuple):
             complete=self.is_complete,
             seed=request.seed,
             warnings=[finding.message for finding in found],
+            strays=tuple(chain for finding in found for chain in finding.chains),
             kernel=kernel,
             restarts=0 if state.restarted is None else int(state.restarted.sum()),
             superchains=None if state.superchains is None else state.superchains[own],
@@ -111,8 +113,9 @@ class Outcome(NamedTuple):
         )
 
     def _notes(self) -> dict[str, str]:
-        """What each part of the kernel says that it learned."""
-        sampler, notes = self.sampler, dict[str, str]()
+        """Why the precision is not the default, and what each part of the kernel learned."""
+        sampler, note = self.sampler, current_precision().note
+        notes = {"precision_note": note} if note else {}
         if sampler.is_started:
             stats = {}
             if "round_trips" in sampler.record.stats:

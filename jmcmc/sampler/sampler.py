@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from jmcmc.kernels.base import Kernel
+from jmcmc.kernels.hamiltonian import GradientCache
 from jmcmc.model.arrays import bytes_of, take
 from jmcmc.problem.problem import Record
 from jmcmc.results.cost import Cost, Work
@@ -30,6 +31,7 @@ from jmcmc.runners.cohort import Chains, Sink
 from jmcmc.runners.interpreted import InterpretedBatch, can_interpret
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import POLL_SECONDS, Stopped, stop_request
+from jmcmc.sampler.agreement import Agreement, SummaryDiffers
 from jmcmc.sampler.hosts import Hosts
 from jmcmc.sampler.monitor import Monitor
 from jmcmc.sampler.replicate import Replicate
@@ -85,6 +87,10 @@ class Sampler:
         self.is_started = False
         # What must have compiled before the chains start, and the time spent apart from compiling.
         self.awaited: list[Future[Any]] = self.batch.starts
+        distinct = {id(each.problem.model): each.problem for each in replicates}
+        agreements = {key: Agreement(problem) for key, problem in distinct.items()}
+        self.agreements = [agreements[id(each.problem.model)] for each in replicates]
+        self.awaited += self.agreements[0].programs
         self.seconds = 0.0
 
     def keep(self, store: Store) -> None:
@@ -232,9 +238,10 @@ class Sampler:
 
     def _start(self) -> None:
         batch = self.batch.fork()
-        starts, layouts = zip(*((r.starts, r.problem.layout) for r in self.replicates), strict=True)
-        records = start_chains(batch, self.problem, starts, layouts)
+        starts = [each.starts for each in self.replicates]
+        records = start_chains(batch, self.problem, starts, self.agreements)
         self.batch, self.is_started = batch, True
+        self._check_summary()
         # Starts that had to be drawn again say nothing about the draws.
         self.tuning_counts = self.burn_in_counts = batch.counts
         for number, schedule in enumerate(self.schedules):
@@ -268,6 +275,20 @@ class Sampler:
             with one_blas_thread(window.real.size):
                 self._end_window(window)
             self.window = None
+            if not self.is_burning_in:
+                self._check_summary()
+
+    def _check_summary(self) -> None:
+        """At the starts, and in the bulk, where the residuals are small and lost digits show."""
+        if not self.problem.model.is_summarised:
+            return
+        states, is_sound = self.batch.states, True
+        for number, agreement in enumerate(self.agreements):
+            own = take(states, self.batch.chains_of(number))
+            gradient = own.cache.gradient if isinstance(own.cache, GradientCache) else None
+            is_sound &= agreement.is_summary_sound(own.position, own.logdensity, gradient)
+        if not all(self.hosts.exchange(is_sound)):
+            raise SummaryDiffers
 
     def _next_window(self) -> Window:
         """Replicates that ask for the same window take it together. Tuning and short windows go

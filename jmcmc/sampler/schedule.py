@@ -10,13 +10,14 @@ import numpy as np
 
 from jmcmc.checkpoint.codec import rebuilt
 from jmcmc.errors import some, whole_number
+from jmcmc.problem.problem import StartAt
 from jmcmc.results.cost import Work
 from jmcmc.rules.auto import Auto
 from jmcmc.rules.rule import Rule, RunInfo, Verdict, standstill
 from jmcmc.rules.window import Window, WindowSize
 from jmcmc.sampler import pilots
 from jmcmc.sampler.allowance import Allowance
-from jmcmc.sampler.host_density import HostDensity, StartAt
+from jmcmc.sampler.host_density import HostDensity
 from jmcmc.sampler.stragglers import bulk
 from jmcmc.sampler.tuner import Tuner
 
@@ -51,7 +52,8 @@ class ScheduleState:
     ``anchor`` holds the chains' values, ``(scalar, chain)``, after ``anchor_step`` steps.
     ``pilots`` numbers the chains that run while the others wait, and so skip their transitions.
     ``families`` gives the place among them of each chain's own pilot.
-    ``earlier`` is the judged window that the next one continues.
+    ``earlier`` is the judged window that the next one continues, and ``last_judged`` the one on
+    which a test of the user's gave its latest verdict.
     """
 
     end: int | None
@@ -68,6 +70,7 @@ class ScheduleState:
     pilots: np.ndarray | None = None
     skipped: int = 0
     earlier: Window | None = None
+    last_judged: Window | None = None
 
 
 class Schedule:
@@ -125,6 +128,7 @@ class Schedule:
             # Before anything changes, since a rule that runs chains of its own can be stopped.
             run = self.run._replace(superchains=state.superchains)
             verdict = self.rule.judge(run, whole, self.tuner.tuning())
+            state.last_judged = whole if self.rule.runs_user_code else None
         state.step += window.steps
         state.judged += is_judged and state.earlier is None
         state.earlier = None
@@ -147,13 +151,22 @@ class Schedule:
 
     def restore(self, stored: dict[str, Any]) -> None:
         self.state = rebuilt(self.state, stored["schedule"])
-        if isinstance(self.state.earlier, dict):
-            self.state.earlier = Window(**self.state.earlier)
+        for name in ("earlier", "last_judged"):
+            if isinstance(fields := getattr(self.state, name), dict):
+                setattr(self.state, name, Window(**fields))
         self.tuner.state = rebuilt(self.tuner.state, stored["tuner"])
         self.tuner.memories = [
             learner.init() if learner.tunes and memory is None else rebuilt(learner.init(), memory)
             for learner, memory in zip(self.run.problem.learners, stored["learners"], strict=True)
         ]
+
+    def verdict_stands(self) -> bool:
+        """Whether the rule, as it is now, judges the window that ended burn-in as it was judged."""
+        state = self.state
+        if state.last_judged is None or state.end is None:
+            return True
+        verdict = self.rule.judge(self.run, state.last_judged, self.tuner.tuning())
+        return bool(verdict.objection) == bool(state.objection)
 
     def fork(self) -> "Schedule":
         """A copy that can go on without changing this one."""

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ from jmcmc.runners.output import Output
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import Stopped, heeding, interruptible
 from jmcmc.sampler.advice import SlowRunAdvice
+from jmcmc.sampler.agreement import SummaryDiffers, summarised_if_sound
 from jmcmc.sampler.checkpointer import Checkpointer
 from jmcmc.sampler.evidence import EvidenceEstimator
 from jmcmc.sampler.goal import Goal
@@ -44,6 +46,7 @@ from jmcmc.sampler.sampler import Sampler
 from jmcmc.sampler.sizing import DEFAULT_ESS, Choice, choose_chains
 from jmcmc.sampler.store import DrawStore, SummaryStore
 from jmcmc.streams import as_seed, fresh_seed
+from jmcmc.tracing.precision import Precision, precisions_for
 from jmcmc.tracing.settings import host_settings, with_current_settings
 
 _SETTINGS = ("chains", "burn_in", "thin", "jitter", "keep", "save_burn_in")
@@ -88,7 +91,21 @@ class Session:
         is_cut = any(f"{name} interval(" in stored["description"]["constraints"] for name in angles)
         return logdensity.with_circles_cut() if is_cut else logdensity
 
+    def precisions(self, asked: Any, devices: Any) -> list[Precision]:
+        """A checkpoint goes on in its own, and refuses another as it would any changed setting."""
+        precisions = precisions_for(asked, devices)
+        own = self._checkpointer
+        if own and own.identity and asked in (None, own.identity["description"]["precision"]):
+            return [own.precision()]
+        return precisions
+
     def sample(self, problem: Problem, devices: Any) -> Run:
+        stored = self._checkpointer.identity if self._checkpointer else None
+        is_by_row = bool(stored and stored.get("reads_rows"))
+        run = partial(self._sample, devices=devices)
+        return summarised_if_sound(run, problem.as_written() if is_by_row else problem)
+
+    def _sample(self, problem: Problem, devices: Any) -> Run:
         stored = self._checkpointer.identity if self._checkpointer else None
         if self._request.automatic:
             self._request = self._request.sized(self._chosen_chains(problem, devices, stored))
@@ -140,7 +157,7 @@ class Session:
                     f"to host {host}: {some(found, 4)}."
                 )
 
-    def _complete(self, outcome: Outcome, draws: int, min_ess: float | None, depth: int = 4) -> Run:
+    def _complete(self, outcome: Outcome, draws: int, min_ess: float | None, depth: int = 6) -> Run:
         """Run until done or interrupted. Warnings point ``depth`` frames up."""
         self._aim(outcome, draws, min_ess)
         sampler, goal, checkpointer = outcome.sampler, outcome.goal, self._checkpointer
@@ -155,6 +172,10 @@ class Session:
             except Stopped:
                 if self._hosts.count > 1:
                     raise
+            except SummaryDiffers:
+                if checkpointer:
+                    checkpointer.discard()
+                raise
             with heeding(None):
                 extend, log_evidence = map(with_current_settings, self._sequels(outcome))
                 run = outcome.as_run(extend, log_evidence)

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jmcmc.errors import some
-from jmcmc.model.arrays import Array, PyTree
+from jmcmc.model.arrays import Array, PyTree, take
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.names import named_leaves
 from jmcmc.model.starts import Starts, jittered
 from jmcmc.problem.problem import Problem, Record
 from jmcmc.runners.batch import Batch
+from jmcmc.sampler.agreement import Agreement
 from jmcmc.streams import start_keys
 
 _ATTEMPTS = 60
@@ -29,17 +30,28 @@ class BadStarts(ValueError):
         return ValueError, self.args
 
 
+class _BadIndices(BadStarts, IndexError):
+    pass
+
+
 def start_chains(
-    batch: Batch, problem: Problem, starts: Sequence[Starts], layouts: Sequence[Layout] = ()
+    batch: Batch,
+    problem: Problem,
+    starts: Sequence[Starts],
+    agreements: Sequence[Agreement] = (),
 ) -> Record:
     """Start each replicate's chains, and return their records. Jitter that lands where the density
     or its gradient is not finite is drawn again, ever nearer the given start.
 
-    Replicates have their own ``layouts`` where bounds depend on their data.
+    Replicates that have their ``agreements`` are held against the user's own functions, and have
+    their own layouts, in which bounds may depend on their data.
     """
     layout, numbers = problem.layout, np.split(batch.numbers, batch.edges[1:-1])
     # Replicates often share their positions, which are then checked once.
-    layouts, pairs = layouts or [layout] * len(starts), list(zip(starts, numbers, strict=True))
+    layouts, pairs = (
+        [own.layout for own in agreements] or [layout] * len(starts),
+        list(zip(starts, numbers, strict=True)),
+    )
     free, rows, refusals = dict[Any, Point](), [], {}
     for replicate, (own, chains) in enumerate(pairs):
         try:
@@ -61,18 +73,28 @@ def start_chains(
             widths = jitters[bad] * 0.5 ** (attempt // 3) * (attempt < _ATTEMPTS - 1)
             keys = start_keys(batch.seeds[:, batch.owners[bad]], origins[bad], attempt)
             point.real[bad] = jittered(given.real[bad], keys, widths)
-        records = batch.start(jax.tree.map(np.transpose, point))
+        records = batch.start(columns := jax.tree.map(np.transpose, point))
         steep = problem.kernel.bad_gradients(layout, records.observed)
         steep = np.broadcast_to(steep, (layout.size, batch.size))
         bad = ~np.isfinite(records.logdensity) | steep.any(0)
         if not bad.any():
-            return records
-    for replicate in np.unique(batch.owners[bad]).tolist():
+            break
+    # First, since an index out of range can be why a density is not finite.
+    for replicate, agreement in enumerate(agreements):
+        places = batch.chains_of(replicate)
+        try:
+            agreement.check_start(take(columns, places), records.logdensity[places])
+        except ValueError as error:
+            refusals[replicate] = error
+    for replicate in set(batch.owners[bad].tolist()) - refusals.keys():
         places = batch.chains_of(replicate)
         failed = jax.tree.map(lambda array, places=places: array[places], point)
         found = batch.numbers[places], records.logdensity[places], steep[:, places]
         refusals[replicate] = _refusal(layouts[replicate], failed, *found)
-    raise BadStarts(refusals)
+    if refusals:
+        kind = _BadIndices if isinstance(refusals[min(refusals)], IndexError) else BadStarts
+        raise kind(dict(sorted(refusals.items())))
+    return records
 
 
 def _free(layout: Layout, positions: PyTree) -> Point:

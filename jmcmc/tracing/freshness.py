@@ -1,22 +1,19 @@
-"""Trace the user's code as it stands now, past the two things that JAX remembers of it.
+"""Trace the user's code as it stands now, past what JAX remembers of its arrays.
 
-JAX remembers the traces of jitted functions and of loops' bodies, with the globals that they read
-at the time. That memory is keyed on a context that is set here, and that changes whenever a trace
-may have left the user's code in it. Until then JAX's own functions stay remembered, which halves
-the time that a trace takes.
-
-A trace also holds views of the user's NumPy arrays, which later edits would change. Where JAX
+A trace holds views of the user's NumPy arrays, which later edits would change. Where JAX
 narrows an array to 32 bits, it remembers the result for as long as anyone holds it, and hands that
 to every later trace even if the array has been edited since. So jmcmc keeps only copies, and where
 someone else holds JAX's result, it reads the user's array again.
+
+That memory ignores the precision too. A form of the other precision would round the data of a run,
+or break the user's own code after it, and only clearing JAX's caches is rid of one.
 """
 
 import gc
 import operator
-import os
+import re
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,30 +21,31 @@ import numpy as np
 from jax.core import Atom
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jmcmc.tracing.jaxprs import bind, equations, inner_jaxprs, is_jaxpr, opened, walk
-from jmcmc.tracing.settings import collector_paused
+from jmcmc.tracing.jaxprs import bind, inner_jaxprs, is_jaxpr, opened, walk
+from jmcmc.tracing.precision import differs_from_users
+from jmcmc.tracing.settings import collector_paused, tracing_afresh
 
-_JAX_FOLDER = f"{Path(jax.__file__).parent}{os.sep}"
-# JAX's own loops and branches can hold a user's function, as those of odeint do.
-_CALLS = ("jit", "custom_jvp_call", "custom_vjp_call")
 _MOST_HELD_BYTES = 2**28
+_MIXED_WIDTHS = re.compile(r"(?s)(?=.*[a-z]32)(?=.*[a-z]64)")
 
-_context = jax.make_user_context(None)
-_generation = [object()]
-# The constants of earlier traces that something still holds, for each setting of jax_enable_x64.
-_held: dict[bool, weakref.WeakValueDictionary[int, np.ndarray]] = {
-    x64: weakref.WeakValueDictionary() for x64 in (False, True)
-}
+# The constants of earlier traces that something still holds.
+_held: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
 
 def fresh_jaxpr(function: Callable[..., Any], *shapes: Any) -> tuple[Jaxpr, Any]:
     """The function's jaxpr, with its own copies of the constants, and the shapes of its result."""
     _limit_held_arrays()
-    original, result = _trace_anew(function, shapes)
-    copier = _Copier()
-    jaxpr = copier.copy(original)
-    del original  # from here on, whatever lives on of its constants is held by others
-    copier.refresh_remembered()
+    try:
+        jaxpr, result = _copied_trace(function, shapes)
+    except TypeError as error:
+        if not _MIXED_WIDTHS.match(str(error)):
+            raise
+        jaxpr = None
+    if jaxpr is None:
+        # Only now has the error let go of the failed trace, which may hold such a form too.
+        jax.clear_caches()
+        gc.collect()
+        jaxpr, result = _copied_trace(function, shapes)
     if any(map(_holds_constants, jaxpr.eqns)):
         # A jitted function keeps its constants inside, where new values would need a new program.
         jaxpr = jax.make_jaxpr(lambda *inputs: _inlined(jaxpr, inputs))(*jaxpr.in_avals)
@@ -55,38 +53,30 @@ def fresh_jaxpr(function: Callable[..., Any], *shapes: Any) -> tuple[Jaxpr, Any]
 
 
 def _limit_held_arrays() -> None:
-    """JAX's memory of a loop's body holds its arrays, and only clearing the caches frees them.
-
-    That is slow, so it is done only when it holds much, or the precision has changed.
-    """
-    x64 = jax.config.jax_enable_x64
-    sizes = sorted(array.nbytes for array in _held[x64].values())
+    """JAX's memory of a loop's body holds its arrays, and only clearing the caches frees them."""
+    sizes = sorted(array.nbytes for array in _held.values())
     # The largest is likely to be the array in use, and would only come back.
-    if len(_held[not x64]) or sum(sizes[:-1]) > _MOST_HELD_BYTES:
+    if sum(sizes[:-1]) > _MOST_HELD_BYTES:
         jax.clear_caches()
-        for arrays in _held.values():
-            arrays.clear()
+        _held.clear()
 
 
-@collector_paused()
-def _trace_anew(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Jaxpr, Any]:
-    try:
-        with _context(_generation[0]):
-            jaxpr, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
-    except BaseException:
-        _generation[0] = object()
-        raise
-    if any(map(_may_hold_users_code, equations(jaxpr))):
-        _generation[0] = object()
+def _copied_trace(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Jaxpr, Any]:
+    with collector_paused(), tracing_afresh():
+        original, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
+    copier = _Copier()
+    jaxpr = copier.copy(original)
+    del original  # from here on, whatever lives on of its constants is held by others
+    widths = copier.remembered_widths()
+    if widths - {64 if jax.config.jax_enable_x64 else 32}:
+        raise TypeError(
+            "JAX holds an array that this function reads as float32 or int32, and not as float64 "
+            "or int64, or the other way round. Pass it in data=, or give the function a copy."
+        )
+    copier.refresh_remembered()
+    if widths and differs_from_users():
+        jax.clear_caches()
     return jaxpr, result
-
-
-def _may_hold_users_code(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
-    if name.startswith("scatter"):  # it holds only the operation that combines values
-        return False
-    files = [opened(inner).debug_info.func_filename or "" for inner in inner_jaxprs(equation)]
-    return any(name not in _CALLS or not file.startswith(_JAX_FOLDER) for file in files)
 
 
 class _Copier:
@@ -102,14 +92,22 @@ class _Copier:
                 self._jaxprs[id(jaxpr)] = self._rebuilt(jaxpr)
         return self._jaxprs[id(root)]
 
+    def remembered_widths(self) -> set[int]:
+        """In how many bits JAX still holds the user's 64-bit arrays."""
+        forms = [held for held, _ in self._held_forms() if held.dtype.kind in "iufc"]
+        is_wide = lambda held: held.real.dtype.itemsize == 8
+        return {64 if is_wide(own) else 32 for own in forms if is_wide(own) or _may_be_stale(own)}
+
+    def _held_forms(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """JAX's forms of the user's arrays are of a class of their own."""
+        pairs = ((reference(), copy) for reference, copy in self._arrays.values())
+        return [(a, copy) for a, copy in pairs if a is not None and type(a) is not np.ndarray]
+
     def refresh_remembered(self) -> None:
         """Read again each array whose narrowed form someone else holds, and note those forms."""
-        pairs = ((reference(), copy) for reference, copy in self._arrays.values())
-        alive = [(held, copy) for held, copy in pairs if held is not None]
+        alive = self._held_forms()
         remembered = [(held, copy) for held, copy in alive if _may_be_stale(held)]
-        # JAX's forms of the user's arrays are of a class of their own.
-        forms = {id(held): held for held, _ in alive if type(held) is not np.ndarray}
-        _held[jax.config.jax_enable_x64].update(forms)
+        _held.update({id(held): held for held, _ in alive})
         if not remembered:
             return
         # JAX refers weakly to each array that it remembers.

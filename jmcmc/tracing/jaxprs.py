@@ -101,6 +101,11 @@ def varying_outputs(closed: Any, flags: Sequence[bool]) -> list[bool]:
         inputs = read(equation.invars)
         if (body := called(equation)) is not None:
             varying.update(compress(equation.outvars, varying_outputs(body, inputs)))
+        elif equation.primitive.name == "scan":
+            results = varying_results(
+                equation.params["jaxpr"], inputs, slice(*scan_operands(equation))
+            )
+            varying.update(compress(equation.outvars, results))
         elif any(inputs):
             varying.update(equation.outvars)
     return read(jaxpr.outvars)
@@ -167,12 +172,26 @@ def largest_array(jaxpr: Jaxpr, inputs: Iterable[Var]) -> int:
     return max((_bytes(out.aval) for equation in computed for out in equation.outvars), default=0)
 
 
-def calls_host(jaxpr: Jaxpr) -> bool:
-    """Whether it computes anything in Python. A call that only raises an error does not count."""
-    return any(
-        equation.primitive.name in ("pure_callback", "io_callback") and not raises_only(equation)
+def host_calls(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """Those that compute anything in Python. A call that only raises an error does not count."""
+    return [
+        equation
         for equation in equations(jaxpr)
+        if equation.primitive.name in ("pure_callback", "io_callback") and not raises_only(equation)
+    ]
+
+
+def scan_operands(equation: JaxprEqn) -> tuple[int, int]:
+    """Where a scan's carried operands begin and end.
+
+    JAX's versions count them differently, but all show the scanned axis.
+    """
+    body = opened(equation.params["jaxpr"])
+    whole, carried = (
+        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))  # type: ignore[attr-defined]
+        for outer, inner in [(equation.invars, body.invars), (equation.outvars, body.outvars)]
     )
+    return whole - carried, whole
 
 
 def raises_only(equation: JaxprEqn) -> bool:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from jmcmc.tracing.precision import Precision, current_precision
+
 Result = TypeVar("Result")
 
 # These change what JAX reports or stores, and never what a program computes.
@@ -17,6 +19,8 @@ _REPORTING = re.compile(r"_log_|logging|explain|traceback|_cache|dump|pprint|tra
 
 # The rules of promotion for ranks and for types that the user has chosen.
 _users_promotion: ContextVar[tuple[str, str] | None] = ContextVar("promotion", default=None)
+_call: ContextVar[object] = ContextVar("call", default=None)
+_memory_key = jax.make_user_context(None)
 
 
 def program_settings() -> tuple[tuple[str, str], ...]:
@@ -52,10 +56,37 @@ def users_promotion() -> Iterator[None]:
 
 
 @contextmanager
+def one_call() -> Iterator[None]:
+    """Traces in this block share what JAX remembers of functions, and share it with no others."""
+    token = _call.set(_call.get() or object())
+    try:
+        yield
+    finally:
+        _call.reset(token)
+
+
+@contextmanager
+def tracing_afresh() -> Iterator[None]:
+    """JAX remembers the traces of jitted functions, loops' bodies and converted closures, with the
+    globals that they read at the time. That memory is keyed on a context, which each call changes.
+    """
+    with one_call(), _memory_key(_call.get()):
+        yield
+
+
+@contextmanager
+def full_products() -> Iterator[None]:
+    """A GPU rounds the factors of a float32 product to 10 bits, unless it is told not to."""
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        yield
+
+
+@contextmanager
 def host_settings() -> Iterator[None]:
     """For a run driven from Python. It compiles, moves arrays between the host and devices of its
     own choosing, and rejects proposals that give NaN, whatever switches surround it."""
     with (
+        one_call(),
         jax.core.eval_context(),
         standard_promotion(),
         jax.disable_jit(False),
@@ -83,16 +114,16 @@ def collector_paused() -> Iterator[None]:
 class Settings(NamedTuple):
     """The switches that a run keeps, for work that it does later or on another thread."""
 
-    x64: bool
+    precision: Precision
     device: Any
 
     @classmethod
     def current(cls) -> "Settings":
-        return cls(jax.config.jax_enable_x64, jax.config.jax_default_device)
+        return cls(current_precision(), jax.config.jax_default_device)
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        with jax.enable_x64(self.x64), jax.default_device(self.device), host_settings():
+        with self.precision.applied(), jax.default_device(self.device), host_settings():
             yield
 
 

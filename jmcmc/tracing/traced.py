@@ -19,6 +19,8 @@ from jmcmc.tracing import cost, jaxprs
 from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.fingerprint import Fingerprint, fingerprint
 from jmcmc.tracing.freshness import fresh_jaxpr
+from jmcmc.tracing.indices import Indexing, indexings
+from jmcmc.tracing.precision import refuse_wide_callbacks
 from jmcmc.tracing.settings import program_settings
 
 _batched: LRUCache[Callable[..., Any]] = LRUCache()
@@ -71,7 +73,16 @@ class Graph:
 
     @cached_property
     def calls_host(self) -> bool:
-        return jaxprs.calls_host(self.jaxpr)
+        return bool(jaxprs.host_calls(self.jaxpr))
+
+    @cached_property
+    def indexings(self) -> list[Indexing]:
+        return indexings(self.jaxpr)
+
+    @cached_property
+    def computes_in_float32(self) -> bool:
+        results = (out.aval for one in jaxprs.equations(self.jaxpr) for out in one.outvars)
+        return any(getattr(aval, "dtype", None) == np.float32 for aval in results)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +102,11 @@ class Traced:
 
     def batched(self, rows: Any) -> Any:
         """The function of one argument, compiled, at each row of a leading axis."""
-        graph = self.graph
-        program = _batched.get(graph.key, lambda: jax.jit(jax.vmap(graph, (None, 0))))
-        return program(self.constants, rows)
+        graph, shapes = self.graph, tuple((a.shape, a.dtype) for a in jax.tree.leaves(rows))
+        batched = jax.jit(jax.vmap(graph, (None, 0)))
+        # Compiled ahead, so that it outlasts JAX's own caches.
+        compiled = lambda: batched.lower(self.constants, rows).compile()
+        return _batched.get((graph.key, shapes), compiled)(self.constants, rows)
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
@@ -106,6 +119,7 @@ def trace_with(function: Callable[..., Any], given: Any, *arguments: Any) -> Tra
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (given, *arguments))
     closed, result = fresh_jaxpr(function, *shapes)
     jaxpr, arrays = jaxprs.opened(closed), jax.tree.leaves(given)
+    refuse_wide_callbacks(jaxpr)
     used = set(jaxprs.variables(jaxpr.outvars))
     used.update(atom for equation in jaxpr.eqns for atom in jaxprs.variables(equation.invars))
     reads = tuple(variable in used for variable in jaxpr.invars[: len(arrays)])

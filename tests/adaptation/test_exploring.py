@@ -91,7 +91,7 @@ def test_a_reused_kernel_leaves_its_starts(kernel, y, burn_in):
     assert_mean(run, y.mean(), "mu")
     if kernel is None:
         assert run.kernel is tuned
-        assert (run.stats["step_size"] == np.float32(tuned.step_size)).all()
+        assert (run.stats["step_size"] == tuned.step_size).all()
 
 
 def normal(x):

@@ -245,10 +245,11 @@ ROUNDED = {
 
 
 def arguments(case):
-    """The arguments of ``sample``. Call this, and ``sample``, inside ``precision(case)``."""
+    """The arguments of ``sample``."""
     model = {"logdensity": _MODELS[case]()} if case in _MODELS else {}
     return COMMON | _CHANGES[case] | model
 
 
-def precision(case):
-    return jax.enable_x64(case in ("float64", "pilots", "numpyro-float64") or "narrow" in case)
+def had_x64(case):
+    """JAX's switch, as it was when the archives that followed it were written."""
+    return case in ("float64", "pilots", "numpyro-float64") or "narrow" in case

@@ -84,6 +84,7 @@ def test_the_command_stops_at_ctrl_c_and_resumes(tmp_path):
     expected = sample(
         {"logdensity": banana.logdensity, "init": banana.start, **settings},
         draws=draws,
+        precision="float32",
         seed=int(stopped.attrs["seed"]),
     )
     assert resumed.attrs["complete"] == "true"

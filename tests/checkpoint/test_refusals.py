@@ -197,7 +197,7 @@ def test_other_files_are_never_touched(tmp_path):
 def test_a_run_that_never_began_leaves_nothing(tmp_path):
     with pytest.raises(ValueError, match="start"):
         sample(WALK, init=np.array([0, np.nan], "f4"), checkpoint=tmp_path / "a" / "b")
-    with pytest.raises(ValueError, match=r"need 544,000.0 GB on the disk"):
+    with pytest.raises(ValueError, match=r"need 1,088,000.0 GB on the disk"):
         sample(WALK, draws=10**12, checkpoint=tmp_path / "a")
     assert not list(tmp_path.iterdir())
 

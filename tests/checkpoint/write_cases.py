@@ -62,7 +62,7 @@ def write(case, root):
 
 def main(folder, *names):
     for case in names or cases.SECOND_CASES:
-        with tempfile.TemporaryDirectory() as scratch, cases.precision(case):
+        with tempfile.TemporaryDirectory() as scratch:
             write(case, Path(scratch))
             shutil.make_archive(str(Path(folder) / case), "xztar", scratch)
 

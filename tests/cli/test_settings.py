@@ -1,15 +1,13 @@
 import jax
-import pytest
 
-from jmcmc.cli.settings import set_precision, use_compile_cache
+from jmcmc.cli.settings import load_in, use_compile_cache
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the default differs off the CPU")
-def test_precision(monkeypatch):
-    assert set_precision(None) == "float64" == jax.dtypes.canonicalize_dtype(float)
-    assert set_precision("float32") == "float32" == jax.dtypes.canonicalize_dtype(float)
+def test_a_model_file_loads_in_the_runs_precision_whatever_the_environment(monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_X64", "0")
-    assert set_precision(None) == "float32"
+    for precision, expected in ((None, "float64"), ("float32", "float32")):
+        load_in(precision)
+        assert jax.dtypes.canonicalize_dtype(float) == expected
 
 
 def test_even_a_quick_compilation_is_cached(tmp_path, monkeypatch):

@@ -86,7 +86,7 @@ def test_bad_starts_are_refused():
     with pytest.raises(ValueError, match="not finite"):
         bound(jmcmc.PerChain([0.0, np.nan]))
     with pytest.raises(ValueError, match="log density is -inf"):
-        bound(1e30)
+        bound(1e200)
     with pytest.raises(TypeError, match="init is missing"):
         bound(None)
 

@@ -128,7 +128,7 @@ def draw_offset(x, key):
     ids=["data", "closure", "conditional"],
 )
 def test_lost_digits_reach_the_run_and_overturn_its_verdict(arguments, name):
-    run = walk(**arguments)
+    run = walk(**arguments, precision="float32")
     (warning,) = run.warnings
     assert warning.startswith(f"float32 cannot hold {name}:")
     assert run.converged is False
@@ -146,7 +146,9 @@ def test_float64_or_an_earlier_shift_loses_nothing():
 def test_compare_names_lost_digits_too():
     strategies = {"one": jmcmc.SingleChain(10)}
     arguments = {"kernel": jmcmc.RandomWalk(1.4), "budget": 100, "replicates": 2, "truth": 0.0}
-    result = jmcmc.compare(offset, 0.0, data=DAYS, strategies=strategies, **arguments)
+    result = jmcmc.compare(
+        offset, 0.0, data=DAYS, strategies=strategies, precision="float32", **arguments
+    )
     assert result.warnings[0].startswith("float32 cannot hold data")
 
 
@@ -171,7 +173,7 @@ def test_what_jax_cannot_hold_is_named():
     with pytest.raises(TypeError, match="cannot compute with data: data must hold real numbers"):
         walk(mean_of, data=np.array(["1", "2"]))
     with pytest.raises(ValueError, match="data holds integers too large"):
-        walk(mean_of, data=np.array([2**40]))
+        walk(mean_of, data=np.array([2**40]), precision="float32")
 
 
 @dataclass

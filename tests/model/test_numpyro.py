@@ -245,7 +245,6 @@ OWN_BLOCK = jmcmc.Gibbs(
         (lambda: jmcmc.sample(model(), data={}), "Drop data="),
         (lambda: jmcmc.sample(model(), derived=lambda at: {"gap": 0.0}), "Rename"),
         (lambda: jmcmc.sample(model(), kernel=OWN_BLOCK), "support of inner is worked out"),
-        (lambda: jmcmc.sample(one(dist.Poisson(3.0))), "sites k cannot be listed"),
         (lambda: jmcmc.sample(one(dist.Bernoulli(0.5)), kernel=jmcmc.HMC()), "as real numbers"),
         (lambda: one(dist.ImproperUniform(dist.constraints.Constraint(), (), ())), "reparam"),
         (lambda: jmcmc.from_numpyro(subsampled), "Remove subsample_size"),

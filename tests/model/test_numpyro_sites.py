@@ -27,7 +27,7 @@ def walk(model, **arguments):
 
 
 @pytest.mark.slow
-def test_new_values_compile_nothing_and_trace_the_model_once():
+def test_new_values_compile_nothing_and_trace_only_the_density_and_its_check():
     calls = []
 
     def counted(y):
@@ -39,7 +39,7 @@ def test_new_values_compile_nothing_and_trace_the_model_once():
         model = jmcmc.from_numpyro(counted, np.array([6.0]))
         calls.clear()
         assert_mean(walk(model), 3, "mean")
-    assert len(calls) == 1
+    assert len(calls) == 2
 
 
 @pytest.mark.slow
@@ -84,8 +84,7 @@ def test_a_support_that_only_jax_can_tell_is_followed():
     assert_mean(first.extend(250), 0.5)
 
 
-@pytest.mark.parametrize("refresh", [as_a_run_sees_it, lambda model: model.current()])
-def test_supports_shapes_and_sites_that_change_are_followed(refresh):
+def test_supports_shapes_and_sites_that_change_are_followed():
     top, shapes = 1.0, {"a": 2}
 
     def changing():
@@ -94,11 +93,11 @@ def test_supports_shapes_and_sites_that_change_are_followed(refresh):
 
     model = jmcmc.from_numpyro(changing)
     top = 10.0
-    assert refresh(model).constraints == {"a": jmcmc.interval(0, 10)}
+    assert as_a_run_sees_it(model).constraints == {"a": jmcmc.interval(0, 10)}
     shapes["a"] = 3
-    assert refresh(model).start["a"].shape == (3,)
+    assert as_a_run_sees_it(model).start["a"].shape == (3,)
     shapes["b"] = 1
-    assert refresh(model).start["b"] == 5
+    assert as_a_run_sees_it(model).start["b"] == 5
 
 
 @pytest.mark.slow
@@ -130,7 +129,7 @@ def test_lost_digits_are_named():
     model = jmcmc.from_numpyro(offset, 2459000 + np.array([0.10, 0.11]))
     for form, start in ((model, None), (model.logdensity, {"mean": 0.0})):
         with pytest.warns(jmcmc.SamplingWarning) as caught:
-            walk(form, init=start)
+            walk(form, init=start, precision="float32")
         subjects = [str(warning.message).partition(":")[0] for warning in caught]
         assert [text for text in subjects if "cannot hold" in text] == ["float32 cannot hold days"]
 

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pytensor.compile import Mode
@@ -186,7 +185,6 @@ class Outside(Op):
             "JAX cannot run the PyMC variable 'odd'",
         ),
         (lambda m: pm.Deterministic("odd", Outside()(m)), "JAX cannot run the PyMC variable 'odd'"),
-        (lambda m: pm.Poisson("odd", pt.exp(m)), "discrete sites odd cannot be listed"),
         (
             lambda m: pm.Normal("odd", m, observed=[1.0], total_size=10),
             "'odd' is scaled for minibatches",

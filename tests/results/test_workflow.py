@@ -218,7 +218,7 @@ def test_what_predict_refuses(run, monkeypatch):
         with pytest.raises(TypeError, match=message):
             call()
     monkeypatch.setattr(memory, "available", lambda: 2**28)
-    with pytest.raises(ValueError, match="predictions need 12.8 GB"):
+    with pytest.raises(ValueError, match="predictions need 25.6 GB"):
         run.predict(lambda p, key: {"y": jnp.zeros(10**6)})
 
 

@@ -80,7 +80,7 @@ def test_forms_of_init():
     given = np.arange(1.0, 129).reshape(64, 2)
     np.testing.assert_array_equal(starts(jmcmc.PerChain(given)), given)
     typed = starts([1, 2])
-    assert typed.dtype == np.float32
+    assert typed.dtype == np.float64
     assert (typed == [1, 2]).all()
     drawn = starts(lambda key: jax.random.normal(key, (2,)))
     assert stats.kstest(drawn.ravel(), "norm").pvalue > 1e-4

@@ -7,7 +7,7 @@ import pytest
 import jmcmc
 from benchmarks import posteriors
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 
 def fit(posterior, **options):
@@ -23,7 +23,7 @@ def test_a_tuned_random_walk_matches_the_reference(name, posteriordb):
     assert posteriors.matches(posterior, run.draws)
 
 
-@pytest.mark.parametrize("name", ["kilpisjarvi", "garch", "low_dim_gauss_mix"])
+@pytest.mark.parametrize("name", ["kilpisjarvi", "garch", "low_dim_gauss_mix", "latent_gp"])
 def test_the_default_matches_the_reference(name, posteriordb):
     posterior = posteriors.load(name, posteriordb)
     run = fit(posterior)

@@ -39,8 +39,8 @@ def test_nan_and_infinite_densities_are_rejected_and_counted(below, warnings):
 
 
 def test_a_huge_density_in_float32_names_float64():
-    run = warned(edged, 1.0, data=np.array([-np.inf, -3e6]), chains=1024)
-    assert any("jax_enable_x64" in warning for warning in run.warnings)
+    run = warned(edged, 1.0, data=np.array([-np.inf, -3e6]), chains=1024, precision="float32")
+    assert any('precision="float64"' in warning for warning in run.warnings)
     assert run.converged is False
 
 
@@ -53,8 +53,8 @@ def spiked(x):
 def test_a_stuck_chain_is_named(draws):
     starts = np.where(np.arange(1000) == 617, 5.0, 0.0)
     run = warned(spiked, jmcmc.PerChain(starts), chains=1000, burn_in=1000, draws=draws)
-    assert len(run.warnings) == 1
     assert "1 of 1,000 chains are stuck (617)" in run.warnings[0]
+    assert all(message.startswith("Chain 617 lies far") for message in run.warnings[1:])
 
 
 def test_constant_chains_get_no_clean_verdict():

@@ -18,7 +18,7 @@ if __name__ == "__main__":
     sample(wide, draws=1024, min_ess=1)
     before, run = peak(), sample(wide, draws=10_000, min_ess=2.9e6)
     draws = bytes_of((run.draws, run.stats))
-    found = {"first draws": 2048 * 10_000 * 16, "draws": draws, "growth": peak() - before}
+    found = {"first draws": 2048 * 10_000 * 32, "draws": draws, "growth": peak() - before}
     del run
     banana = jmcmc.targets.banana()
     million = {"chains": 10**6, "draws": 1, "burn_in": 3}

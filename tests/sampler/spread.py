@@ -118,7 +118,7 @@ def as_host(folder, host, port):
     with pytest.raises(ValueError, match="same arguments, .* thin was 1 and is now 2"):
         sample(FIXED, thin=1 + host)
     with pytest.raises(ValueError, match=r"log density is -inf at the start of 1 .*\(66\)"):
-        sample(FIXED, init=trapped_starts(1e30))
+        sample(FIXED, init=trapped_starts(1e30), precision="float32")
     with pytest.raises(ValueError, match="checkpoint .* one host's part is missing"):
         sample(stored, checkpoint=folder / ("elsewhere" if host else "run"))
     with pytest.raises(ValueError, match="each of 2 hosts needs one"):

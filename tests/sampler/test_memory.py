@@ -56,7 +56,7 @@ def test_discarded_steps_take_no_memory(changes, constant):
 
 @pytest.mark.slow
 def test_the_peak_is_the_draws_and_a_constant(constant):
-    run, most = peak(WIDE, draws=8192)
+    run, most = peak(WIDE, draws=4096)
     assert kept(run) == 256 * MB
     assert most < kept(run) + constant + 2 * MB
 
@@ -119,7 +119,7 @@ def test_chains_run_in_blocks_that_fit():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"draws": 10**12}, r'draws need 544,000.0 GB .* keep="summary", or give checkpoint='),
+        ({"draws": 10**12}, r'draws need 1,088,000.0 GB .* keep="summary", or give checkpoint='),
         ({"chains": 10**15}, "chains need at least .* GB of memory"),
         ({"chains": 10**15, "keep": "summary"}, "fewer chains"),
         ({"chains": 10**6, "init": lambda key: jax.random.normal(key, (10**7,))}, "chains need"),
@@ -162,7 +162,7 @@ def test_the_limit_of_a_container_counts(line, folder, limit, usage, stat, tmp_p
     (tmp_path / "own").write_text(f"1:cpu,cpuacct:/\n{line}\n")
     monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    with pytest.raises(ValueError, match="need 0.5 GB of memory, and 0.2 GB is free"):
+    with pytest.raises(ValueError, match="need 1.1 GB of memory, and 0.2 GB is free"):
         sample(WALK, draws=10**6)
 
 

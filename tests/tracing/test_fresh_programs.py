@@ -267,7 +267,7 @@ def test_a_new_closure_over_new_values_has_the_same_key(wrap):
 @pytest.mark.parametrize(
     ("kernel", "size"), [(jmcmc.HMC(), np.int32), (WALK, int)], ids=["HMC", "concrete size"]
 )
-def test_a_repeated_call_traces_each_function_once_and_compiles_nothing(kernel, size):
+def test_a_repeated_call_traces_the_density_and_its_check_and_compiles_nothing(kernel, size):
     calls, y = [], np.zeros(1)
 
     def logdensity(x, data):
@@ -283,7 +283,7 @@ def test_a_repeated_call_traces_each_function_once_and_compiles_nothing(kernel, 
     y = np.full(1, 3.0)
     with compiling_nothing():
         assert_mean(walk(logdensity, kernel=kernel, derived=derived, data=size(3)), 3)
-    assert calls == ["logdensity", "derived"]
+    assert calls == ["logdensity", "logdensity", "derived"]
 
 
 def test_a_callback_defined_at_each_call_is_told_apart_by_what_it_closes_over():
@@ -302,7 +302,7 @@ def test_a_callback_defined_at_each_call_is_told_apart_by_what_it_closes_over():
 @pytest.mark.slow
 def test_the_settings_in_force_choose_the_program():
     def bits(x):
-        return {"bits": jax.random.bits(jax.random.key(1), (3,))}
+        return {"bits": jax.random.bits(jax.random.key(1), (3,), "uint32")}
 
     for partitionable in (True, False, True):
         with jax.threefry_partitionable(partitionable):

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 
 from jmcmc.errors import suggest
-from jmcmc.model.adapters.site_model import Result, SiteModel
-from jmcmc.model.arrays import Array, default_float
+from jmcmc.model.adapters.site_model import Predictive, Result, SiteModel
+from jmcmc.model.arrays import Array, default_float, is_float, is_traced
 from jmcmc.model.constraints import interval
 from jmcmc.model.directions import circular
 from jmcmc.model.joint_transform import Values
 from jmcmc.model.labels import Labels
-from jmcmc.model.losses import Loss
+from jmcmc.model.losses import Loss, rounding
 from jmcmc.tracing.errors import explained
+from jmcmc.tracing.precision import current_precision, held_type
 
 
 def from_numpyro(*args: Any, **kwargs: Any) -> "NumPyroModel":
@@ -87,19 +88,23 @@ class NumPyroModel(SiteModel):
         self._seen_labels = self._predicting.labels_in(trace)
         return total
 
-    def current(self) -> "NumPyroModel":
-        """This model with its sites read again, if the precision or what it reads has changed."""
-        self._read()
-        return self
-
     def with_current_sites(self, use: Callable[["NumPyroModel"], Result]) -> Result:
         """Call ``use``, which traces ``checked_density``; and again if the sites have changed.
 
         They seldom do, so this spares the trace that reading them first would take.
         """
         self._arguments.follow_edits()
-        if self.discrete or self._precision != default_float():
+        # The user's own model stays in their precision, for ``bind`` and its other attributes.
+        model = self if self._precision == default_float() else self._frozen()
+        return model._with_sites_read(use)
+
+    def _with_sites_read(self, use: Callable[["NumPyroModel"], Result]) -> Result:
+        if self.discrete:
             self._read()
+        elif self._precision != default_float():
+            sites = self._reading.latent.items()
+            latent = {name: site._replace(dtype=default_float()) for name, site in sites}
+            self._take(self._reading._replace(latent=latent))
         try:
             return use(self._frozen())
         except Exception:
@@ -125,16 +130,26 @@ class NumPyroModel(SiteModel):
 
     def labels(self) -> Labels:
         if self._seen_labels and self._seen_labels.is_complete:
-            return self._seen_labels.labels
-        return self._predicting.traced_labels(self._users_program(), self.shapes)
+            labels = self._seen_labels.labels
+        else:
+            labels = self._predicting.traced_labels(self._users_program(), self.shapes)
+        return labels.with_constants(self._named_arguments())
 
-    def predictive(self, data: Any) -> Callable[[Values, jax.Array], Values]:
+    def _named_arguments(self) -> dict[str, Any]:
+        args, kwargs = self._arguments.copied
+        return dict(zip(self._signature().parameters, args, strict=False)) | kwargs
+
+    def predictive(self, data: Any) -> Predictive:
         if isinstance(data, NumPyroModel):
             program = data._users_program()
         else:
             args, kwargs = self._arguments.copied if data is None else self._replaced(data)
-            program = partial(self._function, *args, **kwargs)
-        return partial(self._predicting.drawn, program, list(self._sites), is_new=data is not None)
+            program = self._program(args, kwargs)
+        roles = self._predicting.roles_of(self._users_program(), self.shapes)
+        draw = partial(
+            self._predicting.drawn, program, list(self._sites), roles, is_new=data is not None
+        )
+        return Predictive(draw)
 
     def _replaced(self, data: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
         if isinstance(data, tuple):
@@ -144,7 +159,7 @@ class NumPyroModel(SiteModel):
                 'For a NumPyro model, data is a dict of the arguments that change, such as {"x": '
                 f"x}}, or a tuple of them all; got {type(data).__name__}."
             )
-        signature, (args, kwargs) = inspect.signature(self._function), self._arguments.copied
+        signature, (args, kwargs) = self._signature(), self._arguments.copied
         parameters = signature.parameters.values()
         ordered = [own.name for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD]
         if not any(own.kind is own.VAR_KEYWORD for own in parameters):
@@ -156,24 +171,41 @@ class NumPyroModel(SiteModel):
         rest = {name: value for name, value in data.items() if name not in given}
         return (*first, *args[len(first) :]), kwargs | rest
 
+    def _signature(self) -> inspect.Signature:
+        """Of the function itself, under any handlers."""
+        function = self._function
+        while isinstance(function, self._numpyro.Messenger):
+            function = function.fn
+        return inspect.signature(function)
+
     def losses(self) -> dict[str, Loss]:
-        """An edit of the arguments that a run leaves out, if there was one."""
+        """An edit of the arguments that a run leaves out, and digits that they had lost."""
         message = (
             "An argument of the NumPyro model was edited between from_numpyro and its first "
             "run. These draws are for the values that from_numpyro was given. Call it again to "
             "use the new ones, or pass it a copy to keep the old."
         )
-        return {"the arguments": Loss(message)} if self._arguments.missed_an_edit else {}
+        found = {"the arguments": Loss(message)} if self._arguments.missed_an_edit else {}
+        for name, value in self._named_arguments().items():
+            is_narrow = getattr(value, "dtype", None) == np.float32
+            if is_narrow and (loss := rounding(name, value, np.asarray(value))):
+                found[name] = loss
+        return found
 
     def _users_program(self) -> Callable[[], Any]:
-        args, kwargs = self._arguments.copied
+        return self._program(*self._arguments.copied)
+
+    def _program(self, args: Any, kwargs: Any) -> Callable[[], Any]:
+        args, kwargs = _mapped(_widened, (args, kwargs))
         return partial(self._function, *args, **kwargs)
 
     def _read(self) -> None:
         with explained("The NumPyro model"):
-            self._reading = self._numpyro.read_sites(self._users_program())
-        self._precision = default_float()
-        sites, self.deterministic = self._reading
+            self._take(self._numpyro.read_sites(self._users_program()))
+
+    def _take(self, reading: Any) -> None:
+        self._reading, self._precision = reading, default_float()
+        sites, self.deterministic = reading
         if self._cuts_circles:
             cut = interval(-np.pi, np.pi)
             sites = {
@@ -201,7 +233,7 @@ class _Arguments:
 
     def __init__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self._given = args, kwargs
-        self.copied = self._last_seen = _copied(self._given)
+        self.copied = self._last_seen = _mapped(_copied, self._given)
         self._has_run = False
 
     @property
@@ -211,19 +243,34 @@ class _Arguments:
     def follow_edits(self) -> None:
         """Call it as each run begins."""
         if not _equal(self._given, self._last_seen):
-            self._last_seen = _copied(self._given)
+            self._last_seen = _mapped(_copied, self._given)
             if self._has_run:
                 self.copied = self._last_seen
         self._has_run = True
 
 
-def _copied(value: Any) -> Any:
+def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
     """``jax.tree.map`` would sort a dict's keys, and a model may rely on their order."""
     if type(value) is dict:
-        return {key: _copied(item) for key, item in value.items()}
+        return {key: _mapped(change, item) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(map(_copied, value))
+        return type(value)(_mapped(change, item) for item in value)
+    return change(value)
+
+
+def _copied(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _widened(value: Any) -> Any:
+    is_array = isinstance(value, np.ndarray | jax.Array) and not is_traced(value)
+    if not (is_array and current_precision().widens and is_float(value.dtype)):
+        return value
+    wide = np.asanyarray(value).astype(held_type(value.dtype), copy=False)
+    if isinstance(value, np.ndarray):
+        return wide
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(wide)
 
 
 def _equal(one: Any, other: Any) -> bool:

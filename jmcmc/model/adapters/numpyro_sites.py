@@ -31,7 +31,7 @@ class Sites(NamedTuple):
     deterministic: tuple[str, ...]
 
 
-class _Unseeded(Messenger):
+class Unseeded(Messenger):
     """Lets a model initialise a neural network, and refuses one whose density is random."""
 
     def process_message(self, msg: Site) -> None:
@@ -179,7 +179,7 @@ def _settle(site: Site, seen: list[Latent]) -> Latent:
 
 
 def sites_in(program: Program) -> dict[str, Site]:
-    return dict(handlers.trace(_Unseeded(program)).get_trace())
+    return dict(handlers.trace(Unseeded(program)).get_trace())
 
 
 def trace_at(program: Program, position: Values) -> dict[str, Site]:
@@ -191,7 +191,7 @@ def log_joint(
 ) -> tuple[Array, dict[str, Site]]:
     """With the trace. Raises ``SitesChanged`` if continuous sites are not those ``expected``."""
     watched, seen = _watched(program, lambda _: None)
-    total, trace = log_density(_Unseeded(watched), (), {}, position)
+    total, trace = log_density(Unseeded(watched), (), {}, position)
     sites = _sites_of(trace, seen)
     if expected and _continuous(sites) != _continuous(expected):
         raise SitesChanged
@@ -225,10 +225,13 @@ def pointwise(program: Program, position: Values) -> Values:
     """The log likelihood of each observation. A ``factor`` is not one, nor is what a mask hides."""
     observed = _observed(program, position)
     values = {name: site["fn"].log_prob(site["value"]) for name, site in observed.items()}
-    if any(_masked(site["fn"]) for site in observed.values()):
+    if any(masks_of(site["fn"]) for site in observed.values()):
         for name, site in _observed(computing_constants(program), position).items():
-            counted = _counted(site["fn"], values[name].shape)
-            values[name] = values[name] if counted.all() else values[name][counted]
+            with jax.ensure_compile_time_eval():
+                flags = unmasked(site["fn"], values[name].shape)
+            # A mask that depends on the position hides none.
+            if not (is_traced(flags) or np.asarray(flags).all()):
+                values[name] = values[name][np.asarray(flags)]
         values = {name: terms for name, terms in values.items() if terms.size}
     if not values:
         raise ValueError(
@@ -246,7 +249,7 @@ def _observed(program: Program, position: Values) -> dict[str, Site]:
     }
 
 
-def _masked(distribution: Any) -> list[MaskedDistribution]:
+def masks_of(distribution: Any) -> list[MaskedDistribution]:
     """The masks on a distribution's own batch of values, which expanding it keeps."""
     masks, rank = [], len(distribution.event_shape)
     while distribution is not None and len(distribution.event_shape) == rank:
@@ -255,17 +258,15 @@ def _masked(distribution: Any) -> list[MaskedDistribution]:
     return masks
 
 
-@jax.ensure_compile_time_eval()
-def _counted(distribution: Any, shape: Shape) -> np.ndarray:
-    """Flags for the terms that no mask hides. One that depends on the position hides none."""
-    counted = np.ones(shape, bool)
-    for masked in _masked(distribution):
+def unmasked(distribution: Any, shape: Shape) -> Array:
+    """Flags for the terms that no mask hides."""
+    flags: Any = np.ones(shape, bool)
+    for masked in masks_of(distribution):
         # NumPyro does not show a mask, so it is put over a density that is nowhere 1.
         probe = copy.copy(masked)
         probe.base_dist = Normal(np.zeros(masked.batch_shape), 1.0)
-        terms = probe.log_prob(np.zeros(masked.batch_shape))
-        counted &= True if is_traced(terms) else np.asarray(terms) != 0
-    return counted
+        flags = flags & (probe.log_prob(np.zeros(masked.batch_shape)) != 0)
+    return flags
 
 
 def is_factor(site: Site) -> bool:

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable, get_mode
 from pytensor.graph import Constant, FunctionGraph, graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from jmcmc.model.arrays import Array
+from jmcmc.tracing.precision import global_x64
 from jmcmc.tracing.traced import as_constant
 
 # Importing this sets JAX's precision for the whole process.
-_before = jax.config.read("jax_enable_x64")
+_before = global_x64()
 from pytensor.link.jax.dispatch import jax_funcify  # noqa: E402
 
 jax.config.update("jax_enable_x64", _before)
@@ -32,9 +34,10 @@ _MOST_STRUCTURAL = 8
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """No C compiler is started to fold a constant. JAX cannot raise, and PyTensor warns of it."""
+    """No C compiler is started to fold a constant. PyTensor warns that JAX cannot raise, and JAX
+    that a float32 run has no float64."""
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Skipping")
+        warnings.filterwarnings("ignore", "Skipping|Explicitly requested dtype")
         yield
 
 
@@ -44,36 +47,49 @@ def shared_inputs(outputs: Sequence[Any]) -> list[Any]:
     return [own for own in inputs if not isinstance(own.type, RandomType)]
 
 
-def structure_of(shared: Shared) -> tuple[Any, ...]:
+def structure_of(shared: Shared, *, is_static: bool = False) -> tuple[Any, ...]:
     """What a ``JaxGraph`` is specific to."""
-    return tuple(v.item() if _is_size(v) else (v.shape, v.dtype) for v in shared.values())
+    is_fixed = lambda value: _is_size(value) or (is_static and value.dtype.kind != "f")
+    return tuple((v.shape, v.dtype, v.tobytes() if is_fixed(v) else None) for v in shared.values())
 
 
 class JaxGraph:
-    """For shared variables with the structure of these. A parameter's failed check gives -inf."""
+    """For shared variables with the structure of these. A parameter's failed check gives -inf.
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], shared: Shared) -> None:
+    If it ``is_static``, all but floats stay constants, as JAX needs masks, counts and bounds to be.
+    With ``differentiate``, the one output is followed by PyMC's gradients with respect to those.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        shared: Shared,
+        *,
+        is_static: bool,
+        differentiate: Sequence[Any] = (),
+    ) -> None:
         self._shared: list[Any] = []
         self._arrays: list[np.ndarray] = []
-        replacements, variables, constants, generators = {}, [], [], []
+        replacements, variables, constants = {}, [], []
         for old in list[Any](graph_inputs(outputs)):
-            if isinstance(old.type, RandomType):
-                generators.append(new := old.type())
-            elif old in shared and _is_size(shared[old]):
-                new = pt.constant(shared[old])
+            if old in shared and (_is_size(shared[old]) or (is_static and _is_whole(old))):
+                new = pt.constant(shared[old], dtype=old.dtype)
             elif old in shared:
                 self._shared.append(old)
                 variables.append(new := pt.tensor(dtype=old.dtype, shape=shared[old].shape))
-            elif _is_data(old):
+            elif _is_data(old) and not is_static:
                 self._arrays.append(old.data)
                 constants.append(new := old.type())
             else:
                 continue
             replacements[old] = new
-        self._generators = len(generators)
         with quietly():
             outputs = graph_replace(list(outputs), replacements) if replacements else outputs
-            graph = FunctionGraph([*inputs, *variables, *constants, *generators], outputs)
+            if differentiate:
+                total = rewrite_pregrad(outputs[0])
+                outputs = [total, *pt.grad(total, differentiate, disconnected_inputs="ignore")]
+            graph = FunctionGraph([*inputs, *variables, *constants], outputs)
             # A fused operation would hold its numbers inside.
             mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
             mode.excluding("fusion").optimizer.rewrite(graph)
@@ -83,23 +99,28 @@ class JaxGraph:
             for number, stand_in in zip(numbers, stand_ins, strict=True):
                 graph.add_input(stand_in)
                 graph.replace(number, stand_in)
+            # PyTensor writes Python code with these names, and a model's may be any text.
+            for variable in graph.variables:
+                variable.name = variable.name if isinstance(variable, Constant) else None
             # It makes arrays of the constants, which must outlive the trace that asked for it.
-            with jax.ensure_compile_time_eval():
+            with jax.core.eval_context():
                 self._function: Callable[..., Any] = jax_funcify(graph)
         self._types = [own.type for own in numbers]
         self._numbers = np.array([own.data.item() for own in numbers] + [0.0])
 
-    def __call__(self, shared: Shared, *inputs: Array, key: jax.Array | None = None) -> list[Array]:
+    def __call__(self, shared: Shared, *inputs: Array) -> list[Array]:
         arrays = [jnp.asarray(as_constant(shared[own])) for own in self._shared]
+        arrays += map(jnp.asarray, self._arrays)
         packed = jnp.asarray(self._numbers)
-        numbers = [
-            packed[n].astype(own.dtype).reshape(own.shape) for n, own in enumerate(self._types)
-        ]
-        keys = () if key is None else jax.random.split(key, self._generators)
-        generators = [{"jax_state": own} for own in keys]
-        return list(
-            self._function(*inputs, *arrays, *map(jnp.asarray, self._arrays), *generators, *numbers)
-        )
+        with quietly():
+            numbers = [
+                packed[n].astype(own.dtype).reshape(own.shape) for n, own in enumerate(self._types)
+            ]
+            return list(self._function(*inputs, *arrays, *numbers))
+
+
+def _is_whole(variable: Any) -> bool:
+    return np.dtype(variable.dtype).kind != "f"
 
 
 def _is_size(value: np.ndarray) -> bool:

@@ -1,8 +1,8 @@
 """A PyMC model as a log density, constraints, a start and labels."""
 
 import copy
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.errors import suggest
-from jmcmc.model.adapters.site_model import Result, SiteModel
-from jmcmc.model.arrays import Array
+from jmcmc.errors import first_line, some, suggest
+from jmcmc.model.adapters.site_model import Predictive, Result, SiteModel
+from jmcmc.model.arrays import Array, default_float
 from jmcmc.model.constraints import Shape
 from jmcmc.model.joint_transform import Values
 from jmcmc.model.labels import Labels, as_labels, default_dims
@@ -24,7 +24,7 @@ def from_pymc(model: Any = None) -> SiteModel:
     With no argument it takes the model of the enclosing ``with`` block. A position is a dict of the
     free variables, constrained, and ``run.draws`` holds the deterministics too. The model's coords,
     dims and observed data go with it. For ``arviz.loo``, pass on the result's ``.log_likelihood``
-    as ``log_likelihood=``. It runs in PyMC's precision, and each run reads ``Data`` anew.
+    as ``log_likelihood=``. Each run reads ``Data`` anew.
     """
     if find_spec("pymc") is None:
         raise ImportError("from_pymc needs PyMC. Install it with: pip install pymc")
@@ -36,9 +36,9 @@ class PyMCModel(SiteModel):
 
     def __init__(self, model: Any) -> None:
         # PyMC is optional, and slow to import.
-        from jmcmc.model.adapters import pymc_graphs, pymc_sites
+        from jmcmc.model.adapters import pymc_draws, pymc_graphs, pymc_sites
 
-        self._graphs, self._pymc = pymc_graphs, pymc_sites
+        self._graphs, self._pymc, self._draws = pymc_graphs, pymc_sites, pymc_draws
         self._model = pymc_sites.current_model(model)
         # The values of its shared variables, if they are not to be read from the model.
         self._frozen: dict[Any, np.ndarray] | None = None
@@ -48,8 +48,24 @@ class PyMCModel(SiteModel):
         return f"from_pymc(variables={list(self._sites)})"
 
     def logdensity(self, position: Values) -> Array:
-        terms = self._evaluate("terms", self._terms, position).values()
-        return jnp.asarray(sum(map(jnp.sum, terms)))
+        """Its gradient is PyMC's own, which stays finite at edges where JAX's would be NaN."""
+
+        @jax.custom_jvp
+        def total(position: Values) -> Array:
+            terms = self._evaluate("terms", self._terms, position).values()
+            return jnp.asarray(sum(map(jnp.sum, terms)))
+
+        @total.defjvp
+        def with_gradient(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Array, Array]:
+            names = [name for name in self._sites if name not in self.discrete]
+            try:
+                value, *gradients = self._called("gradient", [], [self._total], *primals, wrt=names)
+            except Exception:  # PyTensor lacks some derivatives, and JAX some of those that it has.
+                return jax.jvp(total.fun, primals, tangents)
+            changes = (jnp.sum(g * tangents[0][n]) for n, g in zip(names, gradients, strict=True))
+            return jnp.asarray(value), jnp.asarray(sum(changes), value.dtype)
+
+        return total({name: jnp.asarray(position[name]) for name in self._sites})
 
     def log_likelihood(self, position: Values) -> Values:
         if not (names := [variable.name for variable in self._model.observed_RVs]):
@@ -58,9 +74,7 @@ class PyMCModel(SiteModel):
         return {name: terms[name] for name in names}
 
     def with_current_sites(self, use: Callable[["PyMCModel"], Result]) -> Result:
-        if self._frozen is not None:
-            return use(self)
-        if self._outline() != self._last_outline:
+        if self._frozen is None and self._outline() != self._last_outline:
             self._read()
         return use(self._with_shared(self._shared_values()))
 
@@ -107,14 +121,45 @@ class PyMCModel(SiteModel):
             labels.observed[variable.name] = self._graphs.value_of(
                 model.rvs_to_values[variable], shared
             )
-        return labels
+        data = {own.name: value for own, value in shared.items() if own.name in model.named_vars}
+        return labels.with_constants(data)
 
-    def predictive(self, data: Any) -> Callable[[Values, jax.Array], Values]:
+    def predictive(self, data: Any) -> Predictive:
         if not self._model.observed_RVs:
             raise ValueError("The PyMC model observes no variable, so there is nothing to predict.")
         model, is_new = self if data is None else self.with_data(data), data is not None
-        graphs = model._variables.predictions(with_deterministics=is_new)
-        return partial(model._evaluate, f"predictions {is_new}", graphs)
+        graphs, shared = model._variables.predictions(is_new), model._shared_values()
+        parameters = self._draws.parameters_of(list(graphs.values()), model._variables.inputs)
+        draws = self._draws.Draws(list(graphs.values()), parameters, shared)
+        before = self._shared_values()
+        changed = {own for own in before if not np.array_equal(before[own], shared.get(own), True)}
+        warning = ""
+        if readers := self._variables.readers(changed):
+            warning = (
+                f"The new data change the distribution of {some(readers)}, but predictions use the "
+                "draws that were fitted to the old. To draw it anew, give predict a function."
+            )
+
+        @contextmanager
+        def explained() -> Iterator[None]:
+            try:
+                yield
+            except Exception as error:
+                raise ValueError(
+                    f"PyMC cannot draw {some(list(graphs))}: {first_line(error)}. "
+                    f"{warning or 'Check that the data have shapes that suit each other.'}"
+                ) from error
+
+        @explained()
+        def draw(position: Values, _: jax.Array) -> Values:
+            values = parameters and model._called(f"predictions {is_new}", [], parameters, position)
+            return {"parameters": values}  # type: ignore[dict-item]
+
+        @explained()
+        def finish(values: Values, count: int, seed: Sequence[int]) -> Values:
+            return dict(zip(graphs, draws(values["parameters"], count, seed), strict=True))
+
+        return Predictive(draw, finish, warning)
 
     def _read(self) -> None:
         self._variables = variables = self._pymc.Variables(self._model)
@@ -123,10 +168,8 @@ class PyMCModel(SiteModel):
         self._shared = self._graphs.shared_inputs([*named, *self._terms.values()])
         self._last_outline, self._functions = self._outline(), dict[Any, Any]()
         self.deterministic = tuple(self._deterministics)
-        self.is_wide = any(site.dtype == np.float64 for site in variables.latent.values()) or all(
-            site.is_discrete for site in variables.latent.values()
-        )
-        self._adopt(variables.latent, self._constrain, self._unconstrain)
+        self._total = sum(term.sum() for term in self._terms.values())
+        self._adopt(variables.sites(self._shared_values()), self._constrain, self._unconstrain)
 
     def _outline(self) -> tuple[Any, ...]:
         """What the variables' shapes depend on."""
@@ -140,24 +183,22 @@ class PyMCModel(SiteModel):
     def _with_shared(self, shared: dict[Any, np.ndarray]) -> "PyMCModel":
         other = copy.copy(self)
         other._frozen = shared
-        other._adopt(self._sites, other._constrain, other._unconstrain)
+        other._adopt(self._variables.sites(shared), other._constrain, other._unconstrain)
         return other
 
-    def _evaluate(
-        self, kind: str, graphs: dict[str, Any], position: Values, key: jax.Array | None = None
-    ) -> Values:
+    def _evaluate(self, kind: str, graphs: dict[str, Any], position: Values) -> Values:
         """If that fails, each graph is tried alone, to name the variable."""
         try:
-            values = self._called(kind, [], list(graphs.values()), position, key=key)
+            values = self._called(kind, [], list(graphs.values()), position)
         except Exception as error:
             if len(graphs) > 1:
                 for name, graph in graphs.items():
-                    self._evaluate(f"{kind} of {name}", {name: graph}, position, key)
+                    self._evaluate(f"{kind} of {name}", {name: graph}, position)
                 raise
-            reason = str(error).strip().partition("\n")[0]
             raise ValueError(
-                f"JAX cannot run the PyMC variable {next(iter(graphs))!r}: {reason}. Write it with "
-                "operations that PyTensor's JAX backend has, and with shapes that suit its data."
+                f"JAX cannot run the PyMC variable {next(iter(graphs))!r}: {first_line(error)}. "
+                "Write it with operations that PyTensor's JAX backend has, and with shapes that "
+                "suit its data."
             ) from error
         return dict(zip(graphs, values, strict=True))
 
@@ -168,14 +209,28 @@ class PyMCModel(SiteModel):
         outputs: list[Any],
         position: Values,
         *values: Array,
-        key: jax.Array | None = None,
+        wrt: Sequence[str] = (),
     ) -> list[Array]:
-        shared = self._shared_values()
-        if (name := (kind, self._graphs.structure_of(shared))) not in self._functions:
-            inputs = [*self._variables.inputs, *extra]
-            self._functions[name] = self._graphs.JaxGraph(inputs, outputs, shared)
-        inputs = [jnp.asarray(position[name]) for name in self._sites]
-        return list(self._functions[name](shared, *inputs, *values, key=key))
+        shared, symbols = (
+            self._shared_values(),
+            dict(zip(self._sites, self._variables.inputs, strict=True)),
+        )
+
+        def call(*, is_static: bool) -> list[Array]:
+            structure = self._graphs.structure_of(shared, is_static=is_static)
+            if (key := (kind, structure, is_static, default_float())) not in self._functions:
+                inputs, varied = [*symbols.values(), *extra], [symbols[name] for name in wrt]
+                self._functions[key] = self._graphs.JaxGraph(
+                    inputs, outputs, shared, is_static=is_static, differentiate=varied
+                )
+            return self._functions[key](
+                shared, *(jnp.asarray(position[n]) for n in symbols), *values
+            )
+
+        try:
+            return call(is_static=False)
+        except Exception:  # PyTensor and JAX each have several ways to ask for a constant.
+            return call(is_static=True)
 
     def _deterministic_values(self, position: Values) -> Values:
         return self._evaluate("deterministics", self._deterministics, position)
@@ -213,6 +268,5 @@ class PyMCModel(SiteModel):
         start = self._variables.start
         value = start[name].astype(self._sites[name].dtype)
         if self._joint and name in self._joint.free_shapes:
-            with jax.enable_x64(self.is_wide):
-                value = np.asarray(self._joint.unconstrain(dict(start))[name])
+            value = np.asarray(self._joint.unconstrain(dict(start))[name])
         return np.broadcast_to(value, leading + value.shape)

@@ -1,8 +1,9 @@
 """A PyMC model's variables as symbolic graphs of a constrained position."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,9 +15,11 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import constant_fold
 from pytensor.graph import clone_replace
+from pytensor.graph.traversal import ancestors
 
-from jmcmc.model.adapters.pymc_graphs import quietly
+from jmcmc.model.adapters.pymc_graphs import Shared, quietly
 from jmcmc.model.adapters.site_model import MOST_LISTED, Latent
+from jmcmc.model.arrays import default_float
 from jmcmc.model.constraints import Constraint, interval, ordered, positive, simplex
 from jmcmc.model.directions import circular
 
@@ -54,11 +57,26 @@ class Variables:
             self.start = {name: np.asarray(start[name]) for name in self.free}
             self.latent = {name: self._described(name) for name in self.free}
         self.inputs = [
-            pt.tensor(name, dtype=variable.dtype, shape=self.start[name].shape)
+            pt.tensor(dtype=variable.dtype, shape=self.start[name].shape)
             for name, variable in self.free.items()
         ]
         self._latent = dict(zip(self.free.values(), self.inputs, strict=True))
         self._values = self._latent | {own: model.rvs_to_values[own] for own in model.observed_RVs}
+
+    def sites(self, shared: Shared) -> dict[str, Latent]:
+        """In the precision now in force, and with the supports that these data give."""
+        integer = np.dtype(jax.dtypes.canonicalize_dtype(int))
+        return {
+            name: site._replace(dtype=integer, values=_listed_values(self.free[name], shared))
+            if site.is_discrete
+            else site._replace(dtype=default_float())
+            for name, site in self.latent.items()
+        }
+
+    def readers(self, data: Collection[Any]) -> list[str]:
+        """The free variables whose own distributions read any of these shared variables."""
+        parents = lambda own: ancestors(own.owner.inputs, blockers=self.model.basic_RVs)
+        return [name for name, own in self.free.items() if any(one in data for one in parents(own))]
 
     def terms(self) -> Graphs:
         """The log density's terms, with no Jacobian, by the name of their variable or potential."""
@@ -75,7 +93,7 @@ class Variables:
     def deterministics(self) -> Graphs:
         return self._given_values(self.model.deterministics)
 
-    def predictions(self, *, with_deterministics: bool) -> Graphs:
+    def predictions(self, with_deterministics: bool) -> Graphs:
         """Observed variables stay random."""
         outputs = [*self.model.observed_RVs, *self.model.deterministics * with_deterministics]
         replaced = clone_replace(outputs, self._latent)
@@ -109,7 +127,7 @@ class Variables:
     def _described(self, name: str) -> Latent:
         variable, start = self.free[name], self.start[name]
         if start.dtype.kind != "f":
-            return Latent(start.shape, np.dtype(np.int64), values=_listed_values(variable))
+            return Latent(start.shape, np.dtype(np.int64))
         real, transform = Latent(start.shape, start.dtype), self.model.rvs_to_transforms[variable]
         if transform is None:
             return real
@@ -148,8 +166,8 @@ def _own_constraint(transform: Any, variable: Any) -> Constraint | None:
     return interval(low, high) if is_plain else None
 
 
-def _listed_values(variable: Any) -> range | None:
-    """For the distributions whose support is a short range with constant ends."""
+def _listed_values(variable: Any, shared: Shared) -> range | None:
+    """For the distributions whose support is a short range whose ends the data fix."""
     operation = variable.owner.op
     parameters: Any = (
         operation.dist_params(variable.owner) if hasattr(operation, "dist_params") else ()
@@ -161,7 +179,11 @@ def _listed_values(variable: Any) -> range | None:
         "categorical": lambda: (0, parameters[0].shape[-1] - 1),
         "discrete_uniform": lambda: (pt.min(parameters[0]), pt.max(parameters[1])),
     }.get(getattr(operation, "name", ""))
-    low, high = map(_number, ends()) if ends else (None, None)
+    if ends is None:
+        return None
+    data = {own: pt.constant(value, dtype=own.dtype) for own, value in shared.items()}
+    with quietly():
+        low, high = map(_number, clone_replace(list(map(pt.as_tensor, ends())), data))
     if low is None or high is None or high - low >= MOST_LISTED:
         return None
     return range(int(low), int(high) + 1)

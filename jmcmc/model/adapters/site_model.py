@@ -1,10 +1,9 @@
 """A model from a library that names its variables: their density, supports, starts and labels."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
-from functools import partial, wraps
-from typing import Any, ClassVar, NamedTuple, ParamSpec, Self, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -16,16 +15,16 @@ from jmcmc.model.joint_transform import JointConstraint, JointTransform, Values
 from jmcmc.model.labels import Labels
 from jmcmc.model.losses import Loss
 from jmcmc.model.starts import PerChain, draws_starts
-from jmcmc.tracing.settings import host_settings
 from jmcmc.tracing.traced import trace
 
 Result = TypeVar("Result")
-Arguments = ParamSpec("Arguments")
 
 # The most values that a discrete site may have, to be drawn from their list.
 MOST_LISTED = 1000
 # How many starts are tried for the discrete sites, if the first values are impossible.
 _MOST_TRIALS = 20_000
+# A site whose values cannot be listed is tried at so many powers of two.
+_MOST_BITS = 30
 
 
 class Latent(NamedTuple):
@@ -44,6 +43,15 @@ class Latent(NamedTuple):
         return not is_float(self.dtype)
 
 
+class Predictive(NamedTuple):
+    """``draw(position, key)`` is in JAX. A library that has generators of its own goes on from
+    what that gives, at many positions: ``finish(values, count, seed)``."""
+
+    draw: Callable[[Values, jax.Array], Values]
+    finish: Callable[[Values, int, Sequence[int]], Values] | None = None
+    warning: str = ""
+
+
 class SiteModel:
     """What ``from_numpyro`` and ``from_pymc`` return.
 
@@ -54,8 +62,6 @@ class SiteModel:
     """
 
     library: ClassVar[str]
-    # Whether it runs in float64, whatever JAX's own setting.
-    is_wide = False
     deterministic: tuple[str, ...]
 
     def logdensity(self, position: Values) -> Array:
@@ -78,7 +84,7 @@ class SiteModel:
     def labels(self) -> Labels:
         raise NotImplementedError
 
-    def predictive(self, data: Any) -> Callable[[Values, jax.Array], Values]:
+    def predictive(self, data: Any) -> Predictive:
         """Draws the observed sites given a position. At new ``data``, the deterministic too."""
         raise NotImplementedError
 
@@ -147,7 +153,11 @@ class SiteModel:
         From the lowest values, all of a site's elements at once and then single elements are
         changed, for as long as that leaves fewer terms of the density impossible.
         """
-        listed = {k: values for k, values in self.discrete.items() if values and k not in fixed}
+        listed = {
+            name: values or [self._sites[name].lowest + 2**power - 1 for power in range(_MOST_BITS)]
+            for name, values in self.discrete.items()
+            if name not in fixed
+        }
         if not listed:
             return {}
         position = self._filled(given, ())
@@ -239,22 +249,3 @@ class SiteModel:
             raise ValueError(f"{name} is a discrete site, so init must give it integers.")
         value = value.reshape(value.shape + (1,) * (len(leading + site.shape) - value.ndim))
         return xp.broadcast_to(value, leading + site.shape).astype(site.dtype)
-
-
-@contextmanager
-def settings_for(logdensity: Any) -> Iterator[None]:
-    """Those of a run that is driven from Python, in the precision that the model needs."""
-    is_wide = isinstance(logdensity, SiteModel) and logdensity.is_wide
-    with host_settings(), jax.enable_x64(True) if is_wide else nullcontext():
-        yield
-
-
-def with_models_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function whose first argument is ``logdensity``."""
-
-    @wraps(function)
-    def within(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with settings_for(args[0] if args else kwargs.get("logdensity")):
-            return function(*args, **kwargs)
-
-    return within

@@ -121,8 +121,10 @@ class _Replay:
         """The column of ones comes first, so all but the first of its rows of R are zero."""
         counts, root = self._statistics.counts, self._statistics.factor[0, 0]
         times = lambda weight, part: None if part is None else weight.astype(part.dtype) * part
-        first = None if rows.linear is None else rows.linear[0]
-        sums = _sum(times(counts, rows.constant), times(root, first), rows.quadratic)
+        # Every sum must see one rounding of a residual, or a gradient's parts would disagree.
+        is_linear = rows.linear is not None
+        first = times(root, self._rotated(rows)[0]) if is_linear else times(counts, rows.constant)
+        sums = _sum(first, rows.quadratic)
         return jnp.where(counts > 0, sums, 0) if self._plan.groups > 1 else sums
 
 
