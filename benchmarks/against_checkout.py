@@ -26,13 +26,13 @@ def work_named(name, root):
     import jmcmc
     from benchmarks import posteriors
 
+    jax.config.update("jax_enable_x64", True)
     if name not in posteriors.NAMES:
         # Only here, since importing BlackJAX would spare a posterior some of its own imports.
         from benchmarks import random_walk
 
         walk = random_walk.with_jmcmc(random_walk.works()[int(name)])
         return lambda seed: walk()
-    jax.config.update("jax_enable_x64", True)
     posterior = posteriors.load(name, root)
     model = {"data": posterior.data, "constraints": posterior.constraints}
     return lambda seed: jmcmc.sample(posterior.logdensity, posterior.init, **model, seed=seed)

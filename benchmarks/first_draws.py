@@ -3,7 +3,7 @@
     python -m benchmarks.first_draws
 
 Both libraries run a fixed-scale random walk on the banana: 128 chains, 250 steps of burn-in and 250
-draws, which end as a NumPy array. Times include importing JAX, and are the least of several.
+float64 draws, which end as a NumPy array. Times include importing JAX, and are the least of several.
 """
 
 import argparse
@@ -23,7 +23,7 @@ def banana(x):
     u, v = x[0], x[1] + x[0] ** 2 + 1
     return -0.5 * (u * u - 1.8 * u * v + v * v) / 0.19
 {sampling}
-assert draws.shape == (128, 250, 2) and draws.std() > 0.5
+assert draws.shape == (128, 250, 2) and draws.dtype == np.float64 and draws.std() > 0.5
 print(imported - began, time.perf_counter() - began)
 """
 
@@ -33,6 +33,7 @@ kernel = jmcmc.RandomWalk(0.5)
 draws = jmcmc.sample(banana, np.zeros(2), kernel=kernel, burn_in=250, seed=0).draws
 """,
     "blackjax": """
+jax.config.update("jax_enable_x64", True)
 walk = blackjax.additive_step_random_walk.normal_random_walk(banana, 0.5)
 
 def step(states, key):

@@ -2,8 +2,8 @@
 
     python -m benchmarks.random_walk
 
-Both take the same steps with the same fixed scale in float32, and return the same draws as NumPy
-arrays. Times are the least of several calls, after one that compiles. The acceptance rates show
+Both take the same steps with the same fixed scale and precision, and return the same draws as
+NumPy arrays. Times are the least of several calls, after one that compiles. The acceptance rates show
 that the work is the same; BlackJAX's is measured in a separate call, so it is not charged for it.
 """
 
@@ -45,8 +45,8 @@ def correlated_pair(p: dict[str, jax.Array]) -> jax.Array:
 
 
 def works() -> list[Work]:
-    banana, origin = targets.banana().logdensity, np.zeros(2, np.float32)
-    pair = {"x": np.float32(0), "y": np.float32(0)}
+    banana, origin = targets.banana().logdensity, np.zeros(2)
+    pair = {"x": 0.0, "y": 0.0}
     return [
         Work("banana, 4,096 chains, last state", banana, origin, 0.5),
         Work("N(0, I_32), 4,096 chains, last state", standard_normal, origin.repeat(16), 0.42),
@@ -61,6 +61,8 @@ def with_jmcmc(work: Work) -> Callable[[], Any]:
         kernel = jmcmc.Gibbs(dict.fromkeys(work.start, kernel))
     draws = work.steps if work.keeps_all else 1
     settings = {"chains": work.chains, "draws": draws, "burn_in": work.steps - draws}
+    # JAX's switch is BlackJAX's precision, and that of a checkout with no argument for it.
+    settings |= {} if jax.config.jax_enable_x64 else {"precision": "float32"}
     return lambda: jmcmc.sample(
         work.logdensity, work.start, kernel=kernel, seed=0, progress=False, **settings
     )
@@ -130,7 +132,10 @@ def measure(work: Work, repeats: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=3, help="timed calls of each sampler")
-    repeats = parser.parse_args().repeats
+    parser.add_argument("--precision", choices=("float64", "float32"), default="float64")
+    options = parser.parse_args()
+    repeats = options.repeats
+    jax.config.update("jax_enable_x64", options.precision == "float64")
     warnings.simplefilter("ignore", jmcmc.SamplingWarning)
     header = [
         "Work",

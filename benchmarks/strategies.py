@@ -198,7 +198,7 @@ def cost_table() -> str:
 def tuned_table() -> str:
     """Every replicate of compare tunes for itself, where one call of sample tunes once."""
     rng = np.random.default_rng(0)
-    signed = (rng.normal(size=(200, 10)) * rng.choice([-1, 1], (200, 1))).astype(np.float32)
+    signed = rng.normal(size=(200, 10)) * rng.choice([-1, 1], (200, 1))
     models = {
         "normal, 3 values": (lambda x: -jnp.sum(x**2) / 2, np.full(3, 3.0)),
         "logistic regression, 200 x 10": (

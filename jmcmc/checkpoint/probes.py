@@ -26,6 +26,8 @@ _POINTS = 16
 _MOST_SUMS = 64
 # The rounding allowed, in units of the last place: with the JAX that made the probe, and another.
 _SAME_ULPS, _OTHER_ULPS = 8, 128
+# Releases of PyMC differ in which of a model's constants they round to float32.
+_LIBRARY_ROUNDING = 1e-7
 
 Probe = dict[str, Any]
 
@@ -38,7 +40,7 @@ class Prober:
     def __init__(self, problem: Problem) -> None:
         # Row by row, so that a stored probe is rounded alike whichever release has made it.
         traced = _at_one_point(problem.as_written())
-        self._constants = traced.constants
+        self._constants, self._least = traced.constants, _LIBRARY_ROUNDING * bool(problem.sites)
         self._host_calls = problem.model.host_calls if traced.graph.calls_host else None
         self.program = _programs.get(traced.graph.key, lambda: _compile(traced, problem))
 
@@ -64,7 +66,7 @@ class Prober:
                 found.append(f"{name} is {'new' if name in now else 'gone'}")
             elif list(before[name]["shape"]) != list(now[name]["shape"]):
                 found.append(f"{name} has another shape")
-            elif change := _change(before[name], now[name], ulps):
+            elif change := _change(before[name], now[name], ulps, self._least):
                 found.append(f"{name} gives {change}")
         return found
 
@@ -110,11 +112,12 @@ def _summed(values: np.ndarray, nearby: np.ndarray) -> dict[str, Any]:
 
 
 @np.errstate(all="ignore")
-def _change(before: dict[str, Any], now: dict[str, Any], ulps: int) -> str:
+def _change(before: dict[str, Any], now: dict[str, Any], ulps: int, least: float) -> str:
     allowed = np.nan_to_num(ulps * (before["ulp"] + before["noise"] / 2), posinf=0.0)
     # A value near 0 can be the difference of large terms, as the other points will show.
     allowed = np.maximum(allowed, np.median(allowed, axis=0))
     old, new = before["sums"], now["sums"]
+    allowed = np.maximum(allowed, least * np.nan_to_num(abs(old), posinf=0.0))
     changed = ~((abs(old - new) <= allowed) | (old == new) | (np.isnan(old) & np.isnan(new)))
     if not changed.any():
         return ""

@@ -1,7 +1,7 @@
 """Carry the labels of text columns into the results."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -64,13 +64,14 @@ class Labels:
         constants = xr.Dataset(
             coords={axis_name(name): np.array(x, dtype=object) for name, x in self.labels.items()}
         )
+        numbers = {name: own for name, own in run.constant_data.items() if name not in self.labels}
         for name, codes in self.codes.items():
             variable = f"{axis_name(name)}_code"
-            while variable in constants.variables:
+            while variable in constants.variables or variable in numbers:
                 variable += "_"
             constants[variable] = (f"{variable}_dim_0", np.asarray(codes))
         with replacing(path) as partial:
-            run.save(partial)
+            replace(run, constant_data=numbers).save(partial)
             constants.to_netcdf(partial, mode="a", group="constant_data", engine="h5netcdf")
 
 

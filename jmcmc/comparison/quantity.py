@@ -10,6 +10,7 @@ import numpy as np
 from jmcmc.model.arrays import Array, PyTree, default_float, shapes_of
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.names import named_leaves, scalar_names
+from jmcmc.runners.guarded import check_indices
 from jmcmc.tracing.errors import explained
 from jmcmc.tracing.traced import Traced, trace
 
@@ -42,6 +43,8 @@ class Quantity(NamedTuple):
             return jnp.concatenate([leaf.astype(default_float()).ravel() for leaf in leaves])
 
         traced, shapes = trace(flat, layout.point_shapes()), returned[0]
+        origin = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), layout.point_shapes())
+        check_indices(traced, [origin], [""] * len(jax.tree.leaves(origin)))
         named = (
             {"f": shapes} if f is not None and hasattr(shapes, "shape") else named_leaves(shapes)
         )

@@ -11,8 +11,9 @@ import numpy as np
 
 from jmcmc.diagnostics.columns import SLAB_VALUES
 
-# A stray is at least so many of the other chains' sds away, and so many times as far as any.
-_LEAST_SDS, _LEAST_RATIO = 4.0, 2.0
+# A stray is so many of the other chains' sds away, and so many times as far as any of them ever
+# went. Sound chains can linger in a long tail, but then others pass through it too.
+_LEAST_SDS, _LEAST_RATIO = 4.0, 1.5
 # A chain's distance is one that it exceeds for this share of the run.
 _SHARE_OF_RUN = 0.25
 # More than this share of the chains is a mode, which R-hat shows.
@@ -46,10 +47,9 @@ def strays(values: np.ndarray, logdensity: np.ndarray) -> Strays | None:
         least = _SHARE_OF_RUN * _LEAST_SDS**2 * np.median(squares, 1)
         for row in np.flatnonzero(squares.max(1) > least):
             low = _low_chains(logdensity) if low is None else low
-            distances = np.quantile(abs(slab[:, row] - centres[row]), 1 - _SHARE_OF_RUN, 0)
             # The next whole number is never far, however seldom it is taken.
             spreads = np.maximum(squares[row], (slab[:, row] % 1 == 0).all())
-            if own := _of_scalar(distances, spreads, low, scalars, length):
+            if own := _of_scalar(abs(slab[:, row] - centres[row]), spreads, low, scalars):
                 found[first + int(row)] = own
     if not found:
         return None
@@ -59,8 +59,9 @@ def strays(values: np.ndarray, logdensity: np.ndarray) -> Strays | None:
 
 
 def _of_scalar(
-    distances: np.ndarray, squares: np.ndarray, low: np.ndarray, scalars: int, length: int
+    offsets: np.ndarray, squares: np.ndarray, low: np.ndarray, scalars: int
 ) -> tuple[np.ndarray, float] | None:
+    distances, length = np.quantile(offsets, 1 - _SHARE_OF_RUN, 0), len(offsets)
     order = np.argsort(-distances)
     ordered, chains = distances[order], len(order)
     is_surprising = _surprising_gaps(np.log(ordered), scalars)
@@ -69,7 +70,8 @@ def _of_scalar(
         is_surprising[:] = length >= _LONG_CHAIN
     is_surprising |= np.logical_and.accumulate(low[order[counts - 1]])
     sds = np.sqrt(np.cumsum(squares[order][::-1])[::-1][counts] / (chains - counts))
-    least = np.maximum(_LEAST_SDS * sds, _LEAST_RATIO * ordered[counts])
+    furthest = np.maximum.accumulate(offsets.max(0)[order][::-1])[::-1][counts]
+    least = np.maximum(_LEAST_SDS * sds, _LEAST_RATIO * furthest)
     if not (is_apart := is_surprising & (sds > 0) & (ordered[counts - 1] > least)).any():
         return None
     count = counts[is_apart][-1]

@@ -58,7 +58,7 @@ class IntegerWalk(Kernel):
 
 
 def _reach(value: Array, dtype: jnp.dtype) -> Array:
-    return abs(value).astype(dtype) + _LEAST_REACH
+    return jnp.abs(value).astype(dtype) + _LEAST_REACH
 
 
 def _log_chance(length: Array, start: Array) -> Array:

@@ -137,7 +137,7 @@ class Problem:
             self.sites.labels() if self.sites else column_labels(self.model, logdensity, derived)
         )
         # Whoever exports the observations wants what they were modelled on beside them.
-        if observed and self.model.as_called and not self.sites:
+        if observed is not None and self.model.as_called and not self.sites:
             found = found.with_constants(self.model.data.read_by(self.model.as_called))
         return replace(self, labels=found.updated(shapes, coords, dims, observed))
 

@@ -154,7 +154,7 @@ def datasets_of(
         if arrays:
             datasets[group] = _dataset(arrays, leading, own, known, run)
     if run.constant_data:
-        datasets["constant_data"] = _constants(run, datasets.get("observed_data"), along)
+        datasets["constant_data"] = _constants(run, datasets, along)
     for name in set(run.circular) & set(posterior):
         for variable in datasets["posterior"].data_vars.values():
             if variable.attrs.get(ORIGINAL_NAME, variable.name) == name:
@@ -162,15 +162,15 @@ def datasets_of(
     return datasets
 
 
-def _constants(run: RunRecord, observed: "xr.Dataset | None", labels: Any) -> "xr.Dataset":
+def _constants(run: RunRecord, groups: dict[str, "xr.Dataset"], labels: Any) -> "xr.Dataset":
     """Predictors share the leading axes of the observations, as ArviZ's plots need."""
-    arrays, axes = {}, {}
+    arrays, axes, observed = {}, {}, groups.get("observed_data", {})
     for name, array in run.constant_data.items():
         fits = lambda own, array=array: own.ndim and own.shape == array.shape[: own.ndim]
-        like = next((key for key, own in run.observed.items() if fits(own)), None)
-        shared = list(map(str, observed[like].dims)) if observed and like in observed else []
+        like = next((key for key, own in run.observed.items() if key in observed and fits(own)), "")
+        shared = list(map(str, observed[like].dims)) if like else []
         own = f"{name}_" if name in shared else name
-        arrays[own] = array[run.counted[like]] if shared and like in run.counted else array
+        arrays[own] = array[run.counted[like]] if like in run.counted else array
         axes[own] = shared + default_dims(own, arrays[own].shape)[len(shared) :]
     return _dataset(arrays, (), axes, labels, run)
 

@@ -117,7 +117,7 @@ class Agreement:
         moved = [_SUM_ULPS * eps * abs(value)]
         if point.real is not None:
             for ulps in np.random.default_rng(0).integers(-2, 3, (4, len(point.real))):
-                real = (point.real + ulps * eps * np.maximum(abs(point.real), 1)).astype(
+                real = (point.real + ulps * eps * np.maximum(np.abs(point.real), 1)).astype(
                     point.real.dtype
                 )
                 moved.append(abs(function(point._replace(real=real)) - value))

@@ -1,5 +1,7 @@
 """Faults of the model that look like the sampler's, found by evaluating it near the draws."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -20,7 +22,7 @@ _NEGLIGIBLE = 10
 def points_of(layout: Layout, rows: np.ndarray) -> Point:
     """From rows of free real values, and then integers."""
     parts = Point(rows[..., : layout.size], rows[..., layout.size :][..., : layout.integer_size])
-    cast = lambda like, part: None if like is None else np.ascontiguousarray(part, like.dtype)
+    cast: Any = lambda like, part: None if like is None else np.ascontiguousarray(part, like.dtype)
     return Point(*map(cast, layout.point_shapes(), parts))
 
 

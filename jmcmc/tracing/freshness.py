@@ -35,17 +35,18 @@ _held: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionar
 def fresh_jaxpr(function: Callable[..., Any], *shapes: Any) -> tuple[Jaxpr, Any]:
     """The function's jaxpr, with its own copies of the constants, and the shapes of its result."""
     _limit_held_arrays()
+    traced = None
     try:
-        jaxpr, result = _copied_trace(function, shapes)
+        traced = _copied_trace(function, shapes)
     except TypeError as error:
         if not _MIXED_WIDTHS.match(str(error)):
             raise
-        jaxpr = None
-    if jaxpr is None:
+    if traced is None:
         # Only now has the error let go of the failed trace, which may hold such a form too.
         jax.clear_caches()
         gc.collect()
-        jaxpr, result = _copied_trace(function, shapes)
+        traced = _copied_trace(function, shapes)
+    jaxpr, result = traced
     if any(map(_holds_constants, jaxpr.eqns)):
         # A jitted function keeps its constants inside, where new values would need a new program.
         jaxpr = jax.make_jaxpr(lambda *inputs: _inlined(jaxpr, inputs))(*jaxpr.in_avals)

@@ -187,9 +187,12 @@ def scan_operands(equation: JaxprEqn) -> tuple[int, int]:
     JAX's versions count them differently, but all show the scanned axis.
     """
     body = opened(equation.params["jaxpr"])
+    unscanned = lambda outer, inner: sum(
+        a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
+    )
     whole, carried = (
-        sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))  # type: ignore[attr-defined]
-        for outer, inner in [(equation.invars, body.invars), (equation.outvars, body.outvars)]
+        unscanned(equation.invars, body.invars),
+        unscanned(equation.outvars, body.outvars),
     )
     return whole - carried, whole
 

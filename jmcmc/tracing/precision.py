@@ -114,7 +114,9 @@ def refuse_wide_callbacks(jaxpr: Jaxpr) -> None:
     """XLA calls back on threads of its own, where only JAX's global switch is in force."""
     if not (_current.get() and jax.config.jax_enable_x64):
         return
-    arrays = (atom.aval for call in jaxprs.host_calls(jaxpr) for atom in call.invars + call.outvars)
+    arrays: Any = (
+        atom.aval for call in jaxprs.host_calls(jaxpr) for atom in call.invars + call.outvars
+    )
     is_wide = any(np.dtype(aval.dtype).name.endswith(("64", "128")) for aval in arrays)
     if is_wide and not global_x64():
         raise TypeError(

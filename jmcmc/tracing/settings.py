@@ -75,6 +75,13 @@ def tracing_afresh() -> Iterator[None]:
 
 
 @contextmanager
+def outside_the_trace() -> Iterator[None]:
+    """For making arrays with no code of the user's, by programs that every call may share."""
+    with jax.core.eval_context(), _memory_key(None):
+        yield
+
+
+@contextmanager
 def full_products() -> Iterator[None]:
     """A GPU rounds the factors of a float32 product to 10 bits, unless it is told not to."""
     with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):

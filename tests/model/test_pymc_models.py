@@ -7,6 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
 
 import jmcmc
 from tests.checks import assert_mean
@@ -46,12 +47,18 @@ def test_occupancy():
     assert_mean(run, np.average(grid, weights=weights), "p")
 
 
-def test_a_probit_far_out_names_the_gradient():
-    """PyMC's own is NaN there too."""
+@pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
+def test_a_probit_far_out_is_right_unless_pymcs_own_gradient_is_nan():
     x, y = np.array([-30.0, -1, 0.5, 1, 30]), np.array([0, 0, 0, 1, 1])
-    with pm.Model(), pytest.warns(jmcmc.SamplingWarning, match="gradient with respect to b is NaN"):
+    with pm.Model() as model:
         pm.Bernoulli("y", pm.math.invprobit(pm.Normal("b") * x), observed=y)
-        assert jmcmc.sample(jmcmc.from_pymc(), chains=32, seed=0).converged is False
+        run = jmcmc.sample(jmcmc.from_pymc(), chains=32, seed=0)
+    if np.isnan(model.compile_dlogp(mode=pytensor.compile.Mode("py", "fast_run"))({"b": 1.0})):
+        assert run.converged is False and "gradient with respect to b is NaN" in run.warnings[0]
+    else:
+        grid = np.linspace(-1, 6, 7001)
+        logs = stats.norm.logcdf(np.outer(grid, x * (2 * y - 1))).sum(1) - grid**2 / 2
+        assert_mean(run, special.softmax(logs) @ grid, "b")
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

@@ -97,6 +97,7 @@ def test_every_other_function_is_checked():
         lambda: sample(arguments, derived=lambda a: {"last": a[7]}),
         lambda: sample(arguments, log_likelihood=lambda a: a[beyond]),
         lambda: sample(arguments, logdensity=None, kernel=draw),
+        lambda: jmcmc.compare(arguments["logdensity"], np.zeros(3), f=lambda a: a[7]),
         lambda: run.expectation(lambda a: a[7]),
         lambda: run.predict(rare, data=np.array([0, 7])),
     ):

@@ -62,7 +62,8 @@ def test_a_negative_binomial_that_is_nearly_a_poisson():
 
 @pytest.mark.parametrize(("logdensity", "start"), [(of_log_rate, 16.0), (negative_binomial, 0.0)])
 def test_float32_names_its_rounding_and_blames_no_mode(logdensity, start):
-    run = sample({}, logdensity=logdensity, init=start, seed=0, precision="float32")
+    settings = {"precision": "float32", "burn_in": jmcmc.burnin.Auto(max_steps=200), "draws": 20}
+    run = sample(settings, logdensity=logdensity, init=start, seed=0)
     assert run.draws.dtype == np.float32 and run.converged is False
     assert "Rounding in float32" in run.warnings[0] and 'precision="float64"' in run.warnings[0]
     assert not any("Tempered" in message for message in run.warnings)

@@ -20,6 +20,7 @@ from jmcmc.model.labels import Labels
 from jmcmc.model.losses import Loss, rounding
 from jmcmc.tracing.errors import explained
 from jmcmc.tracing.precision import current_precision, held_type
+from jmcmc.tracing.settings import outside_the_trace
 
 
 def from_numpyro(*args: Any, **kwargs: Any) -> "NumPyroModel":
@@ -269,7 +270,7 @@ def _widened(value: Any) -> Any:
     wide = np.asanyarray(value).astype(held_type(value.dtype), copy=False)
     if isinstance(value, np.ndarray):
         return wide
-    with jax.ensure_compile_time_eval():
+    with outside_the_trace():
         return jax.device_put(wide)
 
 

@@ -73,7 +73,8 @@ class Draws:
             if not isinstance(node.op, RandomVariable):
                 raise NotImplementedError
             # Even one with constant parameters must be drawn anew for each row.
-            graph.change_node_input(node, 2, (node.inputs[2] + zero).astype(node.inputs[2].dtype))
+            first: Any = node.inputs[2]
+            graph.change_node_input(node, 2, (first + zero).astype(first.dtype))
         batched = {
             own: pt.tensor(dtype=own.dtype, shape=(None, *own.type.shape))
             for own in (zero, *self._inputs)

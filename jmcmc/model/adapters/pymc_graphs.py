@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from jax.scipy.special import erfcx
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable, get_mode
 from pytensor.graph import Constant, FunctionGraph, graph_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.scalar.math import Erfcx
 from pytensor.tensor.random.type import RandomType
 
 from jmcmc.model.arrays import Array
 from jmcmc.tracing.precision import global_x64
+from jmcmc.tracing.settings import outside_the_trace
 from jmcmc.tracing.traced import as_constant
 
 # Importing this sets JAX's precision for the whole process.
@@ -25,6 +28,9 @@ _before = global_x64()
 from pytensor.link.jax.dispatch import jax_funcify  # noqa: E402
 
 jax.config.update("jax_enable_x64", _before)
+
+# PyTensor 2 looks for this in TensorFlow. Truncated, censored and probit models need it.
+jax_funcify.register(Erfcx, lambda *_, **__: erfcx)
 
 Shared = Mapping[Any, np.ndarray]
 
@@ -72,6 +78,7 @@ class JaxGraph:
         self._shared: list[Any] = []
         self._arrays: list[np.ndarray] = []
         replacements, variables, constants = {}, [], []
+        new: Any
         for old in list[Any](graph_inputs(outputs)):
             if old in shared and (_is_size(shared[old]) or (is_static and _is_whole(old))):
                 new = pt.constant(shared[old], dtype=old.dtype)
@@ -88,7 +95,8 @@ class JaxGraph:
             outputs = graph_replace(list(outputs), replacements) if replacements else outputs
             if differentiate:
                 total = rewrite_pregrad(outputs[0])
-                outputs = [total, *pt.grad(total, differentiate, disconnected_inputs="ignore")]
+                gradients: Any = pt.grad(total, differentiate, disconnected_inputs="ignore")
+                outputs = [total, *gradients]
             graph = FunctionGraph([*inputs, *variables, *constants], outputs)
             # A fused operation would hold its numbers inside.
             mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
@@ -103,7 +111,7 @@ class JaxGraph:
             for variable in graph.variables:
                 variable.name = variable.name if isinstance(variable, Constant) else None
             # It makes arrays of the constants, which must outlive the trace that asked for it.
-            with jax.core.eval_context():
+            with outside_the_trace():
                 self._function: Callable[..., Any] = jax_funcify(graph)
         self._types = [own.type for own in numbers]
         self._numbers = np.array([own.data.item() for own in numbers] + [0.0])

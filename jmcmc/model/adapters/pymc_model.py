@@ -12,7 +12,7 @@ import numpy as np
 
 from jmcmc.errors import first_line, some, suggest
 from jmcmc.model.adapters.site_model import Predictive, Result, SiteModel
-from jmcmc.model.arrays import Array, default_float
+from jmcmc.model.arrays import Array, PyTree, default_float
 from jmcmc.model.constraints import Shape
 from jmcmc.model.joint_transform import Values
 from jmcmc.model.labels import Labels, as_labels, default_dims
@@ -132,7 +132,9 @@ class PyMCModel(SiteModel):
         parameters = self._draws.parameters_of(list(graphs.values()), model._variables.inputs)
         draws = self._draws.Draws(list(graphs.values()), parameters, shared)
         before = self._shared_values()
-        changed = {own for own in before if not np.array_equal(before[own], shared.get(own), True)}
+        changed = {
+            own for own in before if not np.array_equal(before[own], shared.get(own, ()), True)
+        }
         warning = ""
         if readers := self._variables.readers(changed):
             warning = (
@@ -151,12 +153,12 @@ class PyMCModel(SiteModel):
                 ) from error
 
         @explained()
-        def draw(position: Values, _: jax.Array) -> Values:
+        def draw(position: Values, _: jax.Array) -> PyTree:
             values = parameters and model._called(f"predictions {is_new}", [], parameters, position)
-            return {"parameters": values}  # type: ignore[dict-item]
+            return {"parameters": values}
 
         @explained()
-        def finish(values: Values, count: int, seed: Sequence[int]) -> Values:
+        def finish(values: PyTree, count: int, seed: Sequence[int]) -> Values:
             return dict(zip(graphs, draws(values["parameters"], count, seed), strict=True))
 
         return Predictive(draw, finish, warning)
