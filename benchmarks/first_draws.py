@@ -3,7 +3,7 @@
     python -m benchmarks.first_draws
 
 Both libraries run a fixed-scale random walk on the banana: 128 chains, 250 steps of burn-in and 250
-float64 draws, which end as a NumPy array. Times include importing JAX, and are the least of several.
+draws, which end as a float64 NumPy array. Times include importing JAX, and are the least of some.
 """
 
 import argparse

@@ -2,8 +2,8 @@
 
     python -m benchmarks.random_walk
 
-Both take the same steps with the same fixed scale and precision, and return the same draws as
-NumPy arrays. Times are the least of several calls, after one that compiles. The acceptance rates show
+Both take the same steps with the same fixed scale and precision, and return the same draws as NumPy
+arrays. Times are the least of several calls, after one that compiles. The acceptance rates show
 that the work is the same; BlackJAX's is measured in a separate call, so it is not charged for it.
 """
 

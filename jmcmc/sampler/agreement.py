@@ -1,7 +1,8 @@
 """Whether the program that runs is the user's own function: at the starts, and in the bulk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from itertools import accumulate
 from typing import Any, Protocol, Self, TypeVar
 
 import jax
@@ -17,7 +18,7 @@ from jmcmc.runners.stopping import stoppable
 _LEAST_GAP, _ROUNDINGS = 0.01, 16
 # Sums of many terms are rounded by about so many units of the last place.
 _SUM_ULPS = 4
-_CHAINS, _MOST_MOVES = 3, 16
+_CHAINS, _MOST_MOVES, _TWINS = 3, 16, 4
 
 
 class _Rewritten(Protocol):
@@ -82,8 +83,7 @@ class Agreement:
         moves = (points.real[:, :_MOST_MOVES] - points.real[:, :1]).astype(np.float64)
         foretold = lambda point: rows(point)[1] @ moves
         expected = foretold(first)
-        allowed = _LEAST_GAP + _ROUNDINGS * self._rounding(foretold, first, expected)
-        return not (abs(gradient[:, 0] @ moves - expected) > allowed).any()
+        return self._is_rounding(gradient[:, 0] @ moves - expected, foretold, [first], [expected])
 
     @np.errstate(all="ignore")
     def difference(self, points: Point, logdensity: np.ndarray) -> str:
@@ -97,10 +97,7 @@ class Agreement:
         if called.graph.computes_in_float32:
             # Large terms in the data alone may be rounded differently, which changes no draw.
             gaps -= np.nan_to_num(np.fmin.reduce(gaps))
-        if not (abs(gaps) > _LEAST_GAP).any():
-            return ""
-        rounding = map(self._rounding, [self._logdensity] * len(chosen), chosen, theirs)
-        if not (abs(gaps) > _LEAST_GAP + _ROUNDINGS * np.max(list(rounding))).any():
+        if self._is_rounding(gaps, self._logdensity, chosen, list(theirs)):
             return ""
         worst = np.nanargmax(abs(ours - theirs))
         return (
@@ -110,18 +107,23 @@ class Agreement:
             "does, the fault is jmcmc's or JAX's: please report it."
         )
 
-    def _rounding(self, function: Callable[[Point], Any], point: Point, value: Any) -> Any:
-        """How far the function moves when its argument is rounded another way."""
+    def _is_rounding(
+        self, gaps: Any, function: Callable[[Point], Any], points: list[Point], values: list[Any]
+    ) -> bool:
+        """If the size of the function's values does not explain the gaps, it is evaluated again
+        with its argument rounded in other ways."""
         is_narrow = self._problem.model.written.graph.computes_in_float32
         eps = np.finfo(np.float32 if is_narrow else self.layout.dtype).eps
-        moved = [_SUM_ULPS * eps * abs(value)]
-        if point.real is not None:
-            for ulps in np.random.default_rng(0).integers(-2, 3, (4, len(point.real))):
-                real = (point.real + ulps * eps * np.maximum(np.abs(point.real), 1)).astype(
-                    point.real.dtype
-                )
-                moved.append(abs(function(point._replace(real=real)) - value))
-        return np.max(moved, 0)
+
+        def roundings() -> Iterator[Any]:
+            yield _SUM_ULPS * eps * np.fmax.reduce(np.abs(values))
+            for point, value in zip(points, values, strict=True) if self.layout.size else ():
+                for ulps in np.random.default_rng(0).integers(-2, 3, (_TWINS, self.layout.size)):
+                    real = point.real + ulps * eps * np.maximum(np.abs(point.real), 1)
+                    yield abs(function(point._replace(real=real.astype(self.layout.dtype))) - value)
+
+        largest = accumulate(roundings(), np.fmax)
+        return any(not (abs(gaps) > _LEAST_GAP + _ROUNDINGS * own).any() for own in largest)
 
     def _logdensity(self, point: Point) -> float:
         own = self._own

@@ -285,7 +285,9 @@ class Sampler:
         states, is_sound = self.batch.states, True
         for number, agreement in enumerate(self.agreements):
             own = take(states, self.batch.chains_of(number))
-            gradient = own.cache.gradient if isinstance(own.cache, GradientCache) else None
+            # Far from the bulk a gradient's lost digits cannot show.
+            has_gradient = isinstance(own.cache, GradientCache) and not self.is_burning_in
+            gradient = own.cache.gradient if has_gradient else None
             is_sound &= agreement.is_summary_sound(own.position, own.logdensity, gradient)
         if not all(self.hosts.exchange(is_sound)):
             raise SummaryDiffers

@@ -21,20 +21,24 @@ import numpy as np
 from jax.core import Atom
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jmcmc.tracing.jaxprs import bind, inner_jaxprs, is_jaxpr, opened, walk
+from jmcmc.tracing.jaxprs import bind, equations, inner_jaxprs, is_jaxpr, opened, walk
 from jmcmc.tracing.precision import differs_from_users
 from jmcmc.tracing.settings import collector_paused, tracing_afresh
 
 _MOST_HELD_BYTES = 2**28
+# JAX keeps about 3 kB for each equation that is traced afresh.
+_MOST_HELD_EQUATIONS, _FEWEST_TRACES = 20_000, 32
 _MIXED_WIDTHS = re.compile(r"(?s)(?=.*[a-z]32)(?=.*[a-z]64)")
 
 # The constants of earlier traces that something still holds.
 _held: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
+# The sizes of the traces since JAX's caches were last cleared.
+_held_equations: list[int] = []
 
 
 def fresh_jaxpr(function: Callable[..., Any], *shapes: Any) -> tuple[Jaxpr, Any]:
     """The function's jaxpr, with its own copies of the constants, and the shapes of its result."""
-    _limit_held_arrays()
+    _limit_what_jax_holds()
     traced = None
     try:
         traced = _copied_trace(function, shapes)
@@ -47,19 +51,26 @@ def fresh_jaxpr(function: Callable[..., Any], *shapes: Any) -> tuple[Jaxpr, Any]
         gc.collect()
         traced = _copied_trace(function, shapes)
     jaxpr, result = traced
+    _held_equations.append(sum(1 for _ in equations(jaxpr)))
     if any(map(_holds_constants, jaxpr.eqns)):
         # A jitted function keeps its constants inside, where new values would need a new program.
         jaxpr = jax.make_jaxpr(lambda *inputs: _inlined(jaxpr, inputs))(*jaxpr.in_avals)
     return jaxpr, result
 
 
-def _limit_held_arrays() -> None:
-    """JAX's memory of a loop's body holds its arrays, and only clearing the caches frees them."""
+def _limit_what_jax_holds() -> None:
+    """Only clearing its caches frees past calls' traces, and the arrays that their loops read."""
     sizes = sorted(array.nbytes for array in _held.values())
     # The largest is likely to be the array in use, and would only come back.
-    if sum(sizes[:-1]) > _MOST_HELD_BYTES:
+    if sum(sizes[:-1]) > _MOST_HELD_BYTES or _holds_many_traces():
         jax.clear_caches()
         _held.clear()
+        _held_equations.clear()
+
+
+def _holds_many_traces() -> bool:
+    """One huge model's few traces must not have the caches cleared at every call."""
+    return len(_held_equations) > _FEWEST_TRACES and sum(_held_equations) > _MOST_HELD_EQUATIONS
 
 
 def _copied_trace(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Jaxpr, Any]:

@@ -80,11 +80,16 @@ class Indexing(NamedTuple):
 def indexings(jaxpr: Jaxpr) -> list[Indexing]:
     """Those whose indices must be in range."""
     inputs = [frozenset([number]) for number in range(len(jaxpr.invars))]
-    return list(_indexings(jaxpr, inputs, (), None, in_while=False))
+    return list(_indexings(jaxpr, inputs, (), (), in_while=False))
 
 
 def _indexings(
-    jaxpr: Jaxpr, inputs: list[frozenset[int]], route: Route, caller: Any, *, in_while: bool
+    jaxpr: Jaxpr,
+    inputs: list[frozenset[int]],
+    route: Route,
+    callers: tuple[Any, ...],
+    *,
+    in_while: bool,
 ) -> Iterator[Indexing]:
     reached = dict(zip(jaxpr.invars[::-1], inputs[::-1], strict=False))
     for equation in jaxpr.eqns:
@@ -95,15 +100,14 @@ def _indexings(
         reached |= dict.fromkeys(equation.outvars, frozenset[int]().union(*own))
         name, here = equation.primitive.name, (*route, id(equation))
         if _indexed_axes(equation):
-            source = Source.of(equation) or (caller and Source.of(caller)) or Source()
+            source = next(filter(None, map(Source.of, (equation, *callers))), Source())
             # A solver's loop may rely on JAX to clip its own counters.
             if _must_be_in_range(equation, source) and not (in_while and source.is_library):
                 last = None if name == "dynamic_slice" else 2
                 yield Indexing(here, own[0], frozenset[int]().union(*own[1:last]), source)
         for body in _bodies(equation):
-            outer = equation if Source.of(equation) else caller
             yield from _indexings(
-                opened(body), own, here, outer, in_while=in_while or name == "while"
+                opened(body), own, here, (equation, *callers), in_while=in_while or name == "while"
             )
 
 

@@ -211,6 +211,8 @@ _CHANGES |= {
     },
     "until": {"burn_in": jmcmc.burnin.Until(lambda window: window.logdensity.shape[1] >= 64)},
 }
+# The same calls, stored with their precision, the data beside the observations, and Until's window.
+_CHANGES |= {"masks": _CHANGES["numpyro-float64"], "until-window": _CHANGES["until"]}
 _MODELS = {
     "numpyro": lambda: jmcmc.from_numpyro(in_numpyro, CENTRE),
     "numpyro-float64": lambda: jmcmc.from_numpyro(
@@ -218,14 +220,16 @@ _MODELS = {
     ),
     "pymc": lambda: jmcmc.from_pymc(in_pymc()),
 }
+_MODELS["masks"] = _MODELS["numpyro-float64"]
 # Their saved runs hold predictions too.
-PREDICTING = ("numpyro-float64", "pymc")
+PREDICTING = ("numpyro-float64", "pymc", "masks")
 # Between them, these hold every name of format 2.
 SECOND_CASES = [
     *("am", "componentwise", "hmc-low_rank", "nuts-diagonal", "random-scan", "given-steps"),
     *("mixture", "summary", "saved-burn-in", "custom", "pilots"),
     *("funnel", "tempered", "labels", "interpreted"),
     *("pymc", "numpyro-float64", "narrow-data", "narrow-start", "until"),
+    *("masks", "until-window"),
 ]
 
 

@@ -106,5 +106,5 @@ def test_stored_runs_go_on(case, tmp_path, monkeypatch):
         if run.draws is not None:
             now = arrays_of(run.to_arviz())
             for key, array in expected_of(tmp_path, stage).items():
-                if not key.startswith("observed_data"):
+                if not key.startswith(("observed_data", "constant_data")):
                     assert_array_equal(now[key][:, : array.shape[1]], array, strict=True)

@@ -28,7 +28,7 @@ def logits(m):
 def series(m, s):
     step = lambda shock, last, s: shock + last / (1 + s)
     level = pytensor.scan(step, m, np.float64(0), s, return_updates=False)
-    return pm.Normal("y", level, s, observed=REAL)
+    return pm.Poisson("y", np.arange(3) * exp(level), observed=COUNTS)
 
 
 def chained(m, s):

@@ -356,6 +356,19 @@ def test_jax_is_made_to_forget_arrays_that_it_holds_for_a_loop(monkeypatch):
     assert [array() is None for array in arrays[:2]] == [True, True]
 
 
+@pytest.mark.slow
+def test_many_traces_leave_no_more_behind_than_a_few(monkeypatch):
+    monkeypatch.setattr(freshness, "_MOST_HELD_EQUATIONS", 0)
+    gradient, counts = jax.grad(lambda x: jax.scipy.stats.t.logpdf(x, 3)), []
+    for _ in range(3):
+        for _ in range(freshness._FEWEST_TRACES + 1):
+            traced(gradient)
+        gc.collect()
+        counts.append(len(gc.get_objects()))
+    # Each trace would leave over a thousand.
+    assert counts[2] - counts[1] < 5000
+
+
 def test_the_cache_forgets_what_was_used_least_recently():
     cache, made = LRUCache(2), []
     for key in "abacab":

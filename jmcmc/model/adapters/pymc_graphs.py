@@ -13,9 +13,10 @@ import pytensor.tensor as pt
 from jax.scipy.special import erfcx
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable, get_mode
-from pytensor.graph import Constant, FunctionGraph, graph_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph import Constant, FunctionGraph, clone_replace, graph_replace
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.scalar.math import Erfcx
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
 from jmcmc.model.arrays import Array
@@ -51,6 +52,13 @@ def shared_inputs(outputs: Sequence[Any]) -> list[Any]:
     """The model's ``Data`` and the lengths of its dimensions."""
     inputs = (own for own in graph_inputs(outputs) if isinstance(own, SharedVariable))
     return [own for own in inputs if not isinstance(own.type, RandomType)]
+
+
+def without_loops(output: Any) -> tuple[Any, dict[Any, Any]]:
+    """The graph with an input in place of each result of a ``scan``; and those, by result."""
+    results = [own for own in ancestors([output]) if own.owner and isinstance(own.owner.op, Scan)]
+    loops = {own: own.type() for own in ancestors([output], blockers=results) if own in results}
+    return clone_replace(output, loops), loops
 
 
 def structure_of(shared: Shared, *, is_static: bool = False) -> tuple[Any, ...]:

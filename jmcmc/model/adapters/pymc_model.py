@@ -12,7 +12,7 @@ import numpy as np
 
 from jmcmc.errors import first_line, some, suggest
 from jmcmc.model.adapters.site_model import Predictive, Result, SiteModel
-from jmcmc.model.arrays import Array, PyTree, default_float
+from jmcmc.model.arrays import Array, PyTree, default_float, is_float
 from jmcmc.model.constraints import Shape
 from jmcmc.model.joint_transform import Values
 from jmcmc.model.labels import Labels, as_labels, default_dims
@@ -56,16 +56,29 @@ class PyMCModel(SiteModel):
             return jnp.asarray(sum(map(jnp.sum, terms)))
 
         @total.defjvp
-        def with_gradient(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Array, Array]:
-            names = [name for name in self._sites if name not in self.discrete]
+        def with_derivative(primals: tuple[Values], tangents: tuple[Values]) -> PyTree:
             try:
-                value, *gradients = self._called("gradient", [], [self._total], *primals, wrt=names)
+                return self._with_derivative(*primals, *tangents)
             except Exception:  # PyTensor lacks some derivatives, and JAX some of those that it has.
                 return jax.jvp(total.fun, primals, tangents)
-            changes = (jnp.sum(g * tangents[0][n]) for n, g in zip(names, gradients, strict=True))
-            return jnp.asarray(value), jnp.asarray(sum(changes), value.dtype)
 
         return total({name: jnp.asarray(position[name]) for name in self._sites})
+
+    def _with_derivative(self, position: Values, tangent: Values) -> tuple[Array, Array]:
+        """JAX differentiates any ``scan``, since PyTensor's derivative runs far more slowly."""
+        total, loops = self._total
+        looped = lambda at: self._called("loops", [], list(loops), at) if loops else []
+        series, changes = jax.jvp(looped, (position,), (tangent,))
+        inputs = [*self._variables.inputs, *loops.values()]
+        changes = [*(tangent[name] for name in self._sites), *changes]
+        varied = {
+            own: change for own, change in zip(inputs, changes, strict=True) if is_float(own.dtype)
+        }
+        value, *gradients = self._called(
+            "gradient", list(loops.values()), [total], position, *series, differentiate=list(varied)
+        )
+        terms = (jnp.sum(a * b) for a, b in zip(gradients, varied.values(), strict=True))
+        return jnp.asarray(value), jnp.asarray(sum(terms), value.dtype)
 
     def log_likelihood(self, position: Values) -> Values:
         if not (names := [variable.name for variable in self._model.observed_RVs]):
@@ -170,7 +183,7 @@ class PyMCModel(SiteModel):
         self._shared = self._graphs.shared_inputs([*named, *self._terms.values()])
         self._last_outline, self._functions = self._outline(), dict[Any, Any]()
         self.deterministic = tuple(self._deterministics)
-        self._total = sum(term.sum() for term in self._terms.values())
+        self._total = self._graphs.without_loops(sum(term.sum() for term in self._terms.values()))
         self._adopt(variables.sites(self._shared_values()), self._constrain, self._unconstrain)
 
     def _outline(self) -> tuple[Any, ...]:
@@ -211,23 +224,18 @@ class PyMCModel(SiteModel):
         outputs: list[Any],
         position: Values,
         *values: Array,
-        wrt: Sequence[str] = (),
+        differentiate: Sequence[Any] = (),
     ) -> list[Array]:
-        shared, symbols = (
-            self._shared_values(),
-            dict(zip(self._sites, self._variables.inputs, strict=True)),
-        )
+        shared, inputs = self._shared_values(), [*self._variables.inputs, *extra]
+        values = *(jnp.asarray(position[name]) for name in self._sites), *values
 
         def call(*, is_static: bool) -> list[Array]:
             structure = self._graphs.structure_of(shared, is_static=is_static)
             if (key := (kind, structure, is_static, default_float())) not in self._functions:
-                inputs, varied = [*symbols.values(), *extra], [symbols[name] for name in wrt]
                 self._functions[key] = self._graphs.JaxGraph(
-                    inputs, outputs, shared, is_static=is_static, differentiate=varied
+                    inputs, outputs, shared, is_static=is_static, differentiate=differentiate
                 )
-            return self._functions[key](
-                shared, *(jnp.asarray(position[n]) for n in symbols), *values
-            )
+            return self._functions[key](shared, *values)
 
         try:
             return call(is_static=False)
