@@ -164,7 +164,8 @@ def datasets_of(
 
 def _constants(run: RunRecord, groups: dict[str, "xr.Dataset"], labels: Any) -> "xr.Dataset":
     """Predictors share the leading axes of the observations, as ArviZ's plots need."""
-    arrays, axes, observed = {}, {}, groups.get("observed_data", {})
+    arrays, axes = {}, {}
+    observed: Any = groups.get("observed_data", {})
     for name, array in run.constant_data.items():
         fits = lambda own, array=array: own.ndim and own.shape == array.shape[: own.ndim]
         like = next((key for key, own in run.observed.items() if key in observed and fits(own)), "")
