@@ -118,8 +118,7 @@ class Section:
 
 def read_config(path: Path) -> Section:
     """Parse a config file."""
-    content, guessed = read_text(path, MAX_CONFIG_BYTES)
-    text = content.decode()
+    text, guessed = read_text(path, MAX_CONFIG_BYTES)
     if _LONG_KEY.search(text):
         raise too_deep(path)
     try:

@@ -1,12 +1,11 @@
 """From a file's bytes to text, however it was saved; and the limits on what is read."""
 
-import codecs
-import io
+import math
 import re
 import unicodedata
-from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+
+import charset_normalizer
 
 from jmcmc.errors import suggest
 
@@ -15,84 +14,44 @@ MAX_CONFIG_BYTES = 5 * MEGABYTE
 MAX_DATA_BYTES = 200 * MEGABYTE
 MAX_NESTING = 32
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-# Byte by byte, so that one stray byte does not spoil the rest of a UTF-8 file.
-_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+# Of the encodings that fit, the lowest here is taken. The library's own ranking is made for prose:
+# it takes a UTF-8 table of amounts in euros for cp1252.
+_RANKS = {"utf_32": 0, "utf_16": 0, "utf_8": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[bytes, bool]:
-    """A text file as UTF-8 with ``\\n`` line ends, and whether its code page had to be assumed.
-
-    The result is bytes, since one emoji makes Python store a whole string at 4 bytes a character.
-    """
+def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, bool]:
+    """A file's text with ``\\n`` line ends, and whether its code page had to be assumed."""
     require_file(path)
     if path.stat().st_size > limit:
         raise ValueError(
             f"{path} is larger than the limit of {limit // MEGABYTE} MB. "
             "Load it in Python and call jmcmc.sample."
         )
-    content, guessed = _as_utf8(path, encoding)
-    while content.startswith(codecs.BOM_UTF8):
-        content = content.removeprefix(codecs.BOM_UTF8)
-    content = content.rstrip(b"\0\x1a")  # padding, and DOS's end-of-file mark
-    if b"\0" in content:
+    try:
+        text, found = (path.read_bytes().decode(encoding), "") if encoding else _decode(path)
+    except LookupError:
+        raise ValueError(f"{path}: unknown encoding {encoding!r}. Try 'cp1252'.") from None
+    except UnicodeError as error:
+        raise ValueError(f"{path}: {error}. Correct the encoding, or save it as UTF-8.") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS's end-of-file mark
+    if "\0" in text:
         raise ValueError(
-            f"{path} is not a text file. If it is a workbook or an archive, "
-            "export its content as UTF-8 text."
+            f"{path} is not a text file in UTF-8, UTF-16 or cp1252. If it is a workbook or an "
+            "archive, export its content; and save it as UTF-8."
         )
-    if re.match(rb"\s*```", content):
+    if re.match(r"\s*```", text):
         raise ValueError(f"{path} starts with a Markdown code fence. Delete both ``` lines.")
-    for ending in (b"\r\r\n", b"\r\n", b"\r"):
-        content = content.replace(ending, b"\n")
-    return content, guessed
+    return re.sub(r"\r\r\n|\r\n?", "\n", text), found == "cp1252"
 
 
-def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
-    with path.open("rb") as file:
-        head = file.read(4096)
-        known = next((name for mark, name in _MARKS if head.startswith(mark)), encoding)
-        known = known or _unmarked_utf16(head)
-        try:
-            "".encode(known or "utf-8")  # refuses codecs that are not for text, too
-        except LookupError:
-            raise ValueError(f"{path}: unknown encoding {encoding!r}. Try 'cp1252'.") from None
-        if known == "utf-16" and not head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            known = _unmarked_utf16(head) or "utf-16-le"
-        try:
-            return _recoded(file, known or "utf-8", "strict"), False
-        except UnicodeError as error:
-            if known:
-                unread = len(getattr(error, "object", b"")) - getattr(error, "start", 0)
-                raise ValueError(
-                    f"{path} is not valid {known} at byte {file.tell() - unread:,}. "
-                    "Save it again as UTF-8."
-                ) from None
-        # Digits and separators are the same in every code page; only names can come out wrong.
-        return _recoded(file, "utf-8", "surrogateescape"), True
-
-
-def _recoded(file: BinaryIO, encoding: str, errors: str) -> bytes:
-    file.seek(0)
-    result = io.BytesIO()
-    for part in codecs.iterdecode(iter(partial(file.read, 1 << 18), b""), encoding, errors):
-        result.write((part if errors == "strict" else part.translate(_CP1252)).encode())
-    return result.getvalue()
-
-
-def _unmarked_utf16(head: bytes) -> str | None:
-    """Recognise UTF-16 without a mark: in mostly ASCII text, every other byte is zero."""
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) <= len(head) / 4 or min(even, odd) > len(head) / 20:
-        return None
-    return "utf-16-be" if even > odd else "utf-16-le"
+def _decode(path: Path) -> tuple[str, str]:
+    """A file's text and the name of its encoding. Only what is no text holds a NUL."""
+    fits = charset_normalizer.from_path(
+        path, cp_isolation=list(_RANKS), threshold=math.inf, preemptive_behaviour=False
+    )
+    texts = [(str(fit), fit.encoding) for fit in fits if "\0" not in str(fit)]
+    return min(texts, key=lambda text: _RANKS[text[1]], default=("\0", ""))
 
 
 def require_file(path: Path) -> None:

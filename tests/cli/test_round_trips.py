@@ -5,14 +5,12 @@ import io
 import json
 import re
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jmcmc.cli.datafiles import json_parser, text_table
 from jmcmc.cli.datafiles.data_file import DataFile
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -70,12 +68,11 @@ def test_tables_read_back(rows):
 
 def assert_reads_back(dialect, rows):
     if dialect is aligned:  # it has no way to quote
-        rows = [(" ".join(re.sub('[,;"]', "", g).split()), n, y) for g, n, y in rows]
+        rows = [("".join(re.sub('[,;"]', "", g).split()), n, y) for g, n, y in rows]
     g, n, y = map(list, zip(*rows, strict=True))
     name = "a.json" if dialect is records else "a.csv"
-    with patch.object(text_table, "_BLOCK_CELLS", 1), patch.object(json_parser, "_WINDOW", 64):
-        # Hypothesis is apt to make a row that is the sum of others.
-        table = read(dialect(rows), name, keep_rows=g)
+    # Hypothesis is apt to make a row that is the sum of others.
+    table = read(dialect(rows), name, keep_rows=g)
     np.testing.assert_array_equal(table.read("n"), np.array(n), strict=True)
     assert table.read("y").tolist() == y
     codes, labels = table.read("g"), table.levels["g"]
@@ -108,32 +105,24 @@ def test_any_text_gives_columns_or_a_message_that_names_the_file(text):
 
 
 @seeded
-@given(
-    shape=st.lists(st.integers(1, 5), max_size=3),
-    note=st.text('\\"[]{},: é'),
-    window=st.integers(4, 80),
-    indent=st.sampled_from([None, 1]),
-)
-def test_json_reads_back_however_it_is_divided(shape, note, window, indent):
+@given(shape=st.lists(st.integers(1, 5), max_size=3), note=st.text('\\"[]{},: é'))
+def test_json_reads_back(shape, note):
     y = np.random.default_rng(0).normal(size=shape)
-    text = json.dumps({"note": {note: [note]}, "y": y.tolist(), "e": [], "N": 3}, indent=indent)
-    with patch.object(json_parser, "_WINDOW", window):
-        file = read(text, "a.json")
+    file = read(json.dumps({"note": {note: [note]}, "y": y.tolist(), "e": [], "N": 3}), "a.json")
     np.testing.assert_array_equal(file.read("y"), y, strict=True)
     assert (file.read("N"), file.read("e").shape) == (3, (0,))
 
 
-@settings(seeded, max_examples=200)
-@given(st.text('[]{},1 ":', max_size=12), st.integers(2, 20))
-@example("[1,1,1,]", 2)
-@example("[[1,1],[1]]", 3)
-def test_json_is_valid_just_when_python_says_so(value, window):
-    text = f'{{"y": {value}}}'
-    with patch.object(json_parser, "_WINDOW", window):
-        try:
-            expected = json.loads(text)
-        except ValueError:
-            with pytest.raises(ValueError, match="a.json, line 1.*not valid JSON"):
-                read(text, "a.json")
-        else:
-            assert len(read(text, "a.json").names) == len(expected)
+@seeded
+@given(
+    st.lists(
+        st.sampled_from(["€", "São", "µg/m³", "°C", "1\xa0234 m", "合計", "σ²", "a"]), min_size=1
+    ),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"]),
+)
+def test_labels_read_back_from_every_unicode_encoding(words, encoding):
+    labels = [f"g{word}" for word in words]
+    Path("a.csv").write_text("g,y\n" + "".join(f"{label},0.5\n" for label in labels), encoding)
+    file = DataFile(Path("a.csv"))
+    codes = file.read("g")
+    assert [file.levels["g"][at] for at in codes] == [x.replace("\xa0", " ") for x in labels]

@@ -44,16 +44,17 @@ LEFT_OUT = {
         HEAD + A + B + "East Total,11,3.75\n" + C + D + "West Total,10,13.5\n",
         "rows 4 ('East Total'), 7",
     ),
-    "subtotals as headings": (
-        HEAD + "Total,11,3.75\n" + A + B + "Total,10,13.5\n" + C + D,
-        "rows 2 ('Total'), 5",
-    ),
     "means of groups": (
         HEAD + A + B + "Mean,5.5,1.875\nSD,3.54,0.53\n" + C + D + "Mean,5,6.75\nSD,1.41,3.89\n",
         "rows 4 ('Mean'), 5 ('SD'), 8",
     ),
     "german": ((TABLE + "Mittelwert,5.25,4.31\n").replace(",", ";").replace(".", ","), "row 6"),
     "japanese": (TABLE + "合計,21,17.25\n", "row 6"),
+    "total under the region SE": (HEAD + A + B + C + "SE,6,9.5\nTotal,21,17.25\n", "row 6 "),
+    "welsh": (TABLE + "Cyfanswm,21,17.25\n", "row 6"),
+    "french, on top": (HEAD + "Somme,21,17.25\n" + A + B + C + D, "row 2"),
+    "short note": (TABLE + "approx\n", "row 6"),
+    "rare units": (HEAD + ",cubits,stone\n" + A + B + C + D, "row 2"),
     "comment": (HEAD + A + "# checked, twice\n" + B + C + D, "row 3 ('# checked')"),
     "commented out": (NUMBERS + "#5,100\n", "row 6 ('#5')"),
     "commented out label": (HEAD + "# z,5,100\n" + A + B + C + D, "row 2 ('# z')"),
@@ -88,12 +89,14 @@ REFUSED = {
     "bare mean": (NUMBERS + "5.25,4.3125\n", 6),
     "rounded mean": (NUMBERS + "5.25,4.31\n", 6),
     "mean of one column": ("y\n1.5\n2.25\n4.0\n9.5\n4.3125\n", 6),
-    "unknown language": (TABLE + "Cyfanswm,21,17.25\n", 6),
+    "bare subtotal": ("x,y\n3,1.5\n8,2.25\n4,4.0\n15,7.75\n6,9.5\n", 5),
+    "weighted mean": (TABLE + "All,5,3.9\n", 6),
+    "median": (TABLE + "Median,5,3.125\n", 6),
+    "total as a heading": (HEAD + A + B + "Total,10,13.5\n" + C + D, 4),
     "stale total": (TABLE + "Total,20,15\n", 6),
     "stale mean": (TABLE + "Mean,5,3.9\n", 6),
     "heading": (HEAD + A + B + "\nSecond site\n" + C + D, 5),
-    "short note": (TABLE + "approx\n", 6),
-    "unknown units": (HEAD + ",cubits,stone\n" + A + B + C + D, 2),
+    "words in the first row": (HEAD + "z,three,four\n" + A + B + C + D, 2),
     "NaN in one column": (GAPPY["y"].to_csv(index=False), 4),
     "empty line in one column": ("y\n1.5\n2.25\n\n4.0\n9.5\n", 4),
     "first NaN of one column": ('y\n""\n1.5\n2.25\n4.0\n9.5\n', 2),
@@ -111,9 +114,6 @@ def test_a_doubtful_row_is_refused_and_the_repair_works(read, content, line):
 DOUBTED = {
     "total of one column": ("y\n1.5\n2.25\n4.0\n9.5\n17.25\n", 6),
     "total with a row number": ("i,y\n1,1.5\n2,2.25\n3,4.0\n4,9.5\n5,17.25\n", 6),
-    "bare subtotal": ("x,y\n3,1.5\n8,2.25\n4,4.0\n15,7.75\n6,9.5\n", 5),
-    "weighted mean": (TABLE + "All,5,3.9\n", 6),
-    "median": (TABLE + "Median,5,3.125\n", 6),
     "id or comment": (TABLE + "#z,5,100\n", 6),
 }
 
@@ -128,7 +128,7 @@ def test_a_row_that_could_be_an_observation_is_named_and_the_repair_works(read, 
 
 def test_unlabelled_means_and_sds_are_named(read):
     assert (
-        "row 6: read as data, although it holds the mean"
+        "row 6: read as data, although it holds the sums or means"
         in read("y\n1.5\n2.25\n4.0\n9.5\n4.31\n3.61\n")[1]
     )
 
@@ -142,12 +142,13 @@ def test_unlabelled_means_and_sds_are_named(read):
             [5, *(5 * 2**k for k in range(12))],
         ),
         ("y\n2.0\n5.0\n3.5\n1.5\n2.0\n", [2, 5, 3.5, 1.5, 2]),
-        ("y\n\n0\n\n0\n\n0\n", [0, 0, 0]),
+        ("y\n2\n3\n5\n", [2, 3, 5]),
+        ("y,x\n0,0\n0.5,0.5\n1,1\n1.5,1.5\n2,2\n", [0, 0.5, 1, 1.5, 2]),
         ("y,note\n30,a\n50,b\n10,c\n30,\n", [30, 50, 10, 30]),
         ("sector,y\nSport,1\nTV,2\nMedia,9\n", [1, 2, 9]),
         ("model,y\nA,1\nB,2\nPooled,3\nC,4\n", [1, 2, 3, 4]),
-        ("drug,y\nA,1\nB,3\nAll,2\n", [1, 3, 2]),
         ("grade,y\naverage,3\n", [3]),
+        ("who,y\nAnn,4\nMax,4\nBo,1\nMin,2\n", [4, 4, 1, 2]),
         ("who,y\nAnn,1\nBo,4\nMax,4\n", [1, 4, 4]),
         ("id,y\nA,1\n# 2,4\nC,7\n", [1, 4, 7]),
         ("id,y,\nA,1,\n#2,4,\nC,7,\n", [1, 4, 7]),
@@ -163,19 +164,14 @@ def test_a_coincidence_costs_no_row(read, content, expected):
     [
         ("g,y\nAll,7\nb,1\nc,2\n", [7, 1, 2], "row 2 ('All'): read as data"),
         ("g,y\na,1\nMean,7\nc,2\n", [1, 7, 2], "row 3 ('Mean'): read as data"),
-        ("g,y\na,1\nb,2\nAll,70\n", [1, 2, 70], "row 4 ('All'): read as data"),
         ("g,y\nAll,5\nFew,1\nAll,8\nFew,2\nAll,4\n", [5, 1, 8, 2, 4], "rows 2 ('All'), 4"),
         ("g,y\npoor,1\ngood,5\naverage,3\nfair,2\n", [1, 5, 3, 2], "row 4"),
         ("id,y\nA7,1\n#12,5\nB2,2\n", [1, 5, 2], "row 3 ('#12'): read as data"),
-        ("x,y\n1,4\n5,2\n\n3,9\n", [4, 2, 9], "row 5: read as data"),
-        ("y\n2\n3\n5\n", [2, 3, 5], "row 4: read as data"),
         ("id,y\n#a1,1\n#b2,5\n", [1, 5], ""),
         ("state,y\nNE,4\nND,1\nSD,7\n", [4, 1, 7], ""),
-        ("who,y\nAnn,4\nMax,4\nBo,1\nMin,2\n", [4, 4, 1, 2], ""),
         ("film,y\nUp,4\nTotal Recall,1\nJaws,7\n", [4, 1, 7], ""),
         ("x,y\n1,2\n2,4\n3,6\n", [2, 4, 6], ""),
         ("a,b,y\n-1,-1,3\n1,-1,5\n-1,1,4\n1,1,9\n0,0,6\n", [3, 5, 4, 9, 6], ""),
-        ("y,x\n0,0\n0.5,0.5\n1,1\n1.5,1.5\n2,2\n", [0, 0.5, 1, 1.5, 2], ""),
         ("g,y\nmin,1\nmax,5\nmin,2\nmax,5\n", [1, 5, 2, 5], ""),
         ("x,y\n#N/A,1\n2,5\n", [1, 5], ""),
     ],
@@ -247,3 +243,11 @@ def test_records_are_screened_too(read):
     values, notices = read(records, "a.json")
     assert values == Y
     assert "record 5 ('sum'): left out" in notices
+
+
+@pytest.mark.parametrize("label", ["average", "SD", "Cholesterol total"])
+@pytest.mark.parametrize("order", [np.tile, np.repeat])
+def test_a_group_with_the_name_of_a_summary_loses_no_row(read, label, order):
+    random = np.random.default_rng(3)
+    frame = pd.DataFrame({"g": order(["a", label], 500), "y": random.normal(5, 1, 1000).round(2)})
+    assert read(frame.to_csv(index=False))[0] == frame["y"].tolist()

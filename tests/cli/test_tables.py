@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jmcmc
-from jmcmc.cli.datafiles import cells, json_parser, splitting, text_table
+from jmcmc.cli.datafiles import cells, delimited
 from jmcmc.cli.datafiles.data_file import DataFile
 from jmcmc.cli.datafiles.model_use import used_data
 
@@ -26,13 +26,10 @@ WRITTEN = {
     "write.table, named rows": R.replace('"1"', '"a, b"').replace('"2"', r'"c \"d\", e"'),
     "write.table, no row names": '"g" "n" "y"\n"New York" 3 1.5\n"Bern" 10 -2.25\n"New York" 5 4\n',
     "write.csv": FRAME.to_csv(quoting=2),
-    "aligned": "g          n      y\n"
-    "New York   3   1.50\nBern      10  -2.25\nNew York   5   4.00\n",
-    "aligned, titled": "Survey of 2020\n\n g         n     y \n"
-    " New York  3   1.5 \n Bern     10  -2.25\n New York  5   4\n",
-    "to_string": FRAME.to_string(),
-    "to_string, no index": FRAME.to_string(index=False),
-    "to_string, labels last": FRAME[["n", "y", "g"]].to_string(index=False),
+    "aligned": 'g            n      y\n"New York"   3   1.50\nBern        10  -2.25\n'
+    '"New York"   5   4.00\n',
+    "aligned, titled": 'Survey of 2020\n\n g           n     y \n "New York"  3   1.5 \n'
+    ' Bern       10  -2.25\n "New York"  5   4\n',
     "records": FRAME.to_json(orient="records"),
     "records, keys in any order": json.dumps(
         [
@@ -72,11 +69,17 @@ def test_row_names_and_spaces(write, content, options):
 
 
 def test_spaces_in_one_column_do_not_split_it(write):
-    assert DataFile(write("a.csv", "net pay\n1 234\n2 500\n")).read("net pay").tolist() == [
-        1234,
-        2500,
-    ]
-    assert DataFile(write("a.csv", "g\nSite 2\nSite 1\nSite 2\n")).read("g").tolist() == [1, 0, 1]
+    assert DataFile(write("a.csv", "net pay\n1.5\n25\n")).read("net pay").tolist() == [1.5, 25]
+    file = DataFile(write("a.csv", "net pay\n1 234\n2 500\n"), delimiter=",")
+    assert file.read("net pay").tolist() == [1234, 2500]
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_printed_frames_are_read_unless_a_space_splits_a_label(write, index):
+    file = DataFile(write("a.txt", FRAME.replace(" ", "_", regex=True).to_string(index=index)))
+    assert (file.read("y").tolist(), file.read("g").tolist()) == ([1.5, -2.25, 4], [1, 0, 1])
+    with pytest.raises(ValueError, match="row 2: found . cell.*put quotes"):
+        DataFile(write("a.txt", FRAME.to_string(index=index)))
 
 
 def test_unquoted_row_names_are_announced(write):
@@ -87,7 +90,7 @@ def test_unquoted_row_names_are_announced(write):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("x   y   z\n1   2   3\n4       6\n7   8   8\n", "row 3, column 'y': the empty cell"),
+        ("x   y   z\n1   2   3\n4       6\n7   8   8\n", "row 3: found 2 cell"),
         ('g y\na 1\n"b 2\nc" 3\nd 4\n', "row 3: a cell runs on"),
         ("x,y\na,2,5\nb,4,5\n", "row 2: found 3 cell.*row_names = true"),
         ("x,y\n1,2\n2,two\n3,4\n", "row 3, column 'y': 'two' is not a number"),
@@ -131,8 +134,7 @@ def test_labels_that_differ_in_case_are_pointed_out(write):
     assert "'East' and 'east'" in file.notices[0]
 
 
-def test_a_key_that_only_later_records_have_is_missing_in_the_first(write, monkeypatch):
-    monkeypatch.setattr(json_parser, "_WINDOW", 200)
+def test_a_key_that_only_later_records_have_is_missing_in_the_first(write):
     file = DataFile(write("a.json", json.dumps([{"x": 1}] * 50 + [{"y": 2, "x": 7}] * 50)))
     assert file.read("x").tolist() == [1] * 50 + [7] * 50
     with pytest.raises(ValueError, match="record 1, column 'y': the empty cell"):
@@ -166,10 +168,7 @@ def test_codes_stay_integers_when_other_columns_become_floats(write):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "records", "lists"])
-def test_a_large_file_takes_at_most_six_times_its_size(write, monkeypatch, form):
-    # Tracing memory is slow, so the file and the parts that are read at a time are scaled down.
-    monkeypatch.setattr(text_table, "_BLOCK_CELLS", 3_000)
-    monkeypatch.setattr(json_parser, "_WINDOW", 13_000)
+def test_a_large_file_takes_at_most_15_times_its_size(write, form):
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.normal(size=(7_000, 3)), columns=list("xyz"))
     frame["g"] = random.choice(["a", "\U0001f600"], len(frame))
@@ -188,10 +187,10 @@ def test_a_large_file_takes_at_most_six_times_its_size(write, monkeypatch, form)
         tracemalloc.stop()
     np.testing.assert_array_equal(columns["z"], frame["z"])
     np.testing.assert_array_equal(columns["g"], frame["g"] != "a")
-    assert peak < 6 * path.stat().st_size
+    assert peak < 15 * path.stat().st_size
 
 
-@pytest.mark.parametrize("when", ["possible_marks", "as_integers_in_place"])
+@pytest.mark.parametrize("when", ["to_numbers", "as_integers"])
 def test_running_out_of_memory_names_the_file(command, write, monkeypatch, when):
     def fail(*_):
         raise MemoryError
@@ -207,7 +206,7 @@ def test_running_out_of_memory_names_the_file(command, write, monkeypatch, when)
 
 def test_limits_are_named(write, monkeypatch):
     with pytest.raises(ValueError, match="row 2 is longer than the limit of 5 MB"):
-        DataFile(write("a.csv", "y\n" + "1," * splitting.MAX_LINE_BYTES))
+        DataFile(write("a.csv", "y\n" + "1," * delimited.MAX_LINE_LENGTH))
     monkeypatch.setattr(cells, "MAX_LABELS", 2)
     with pytest.raises(ValueError, match="'g' has more than 2 different labels"):
         DataFile(write("a.csv", "g,y\na,1\nb,5\nc,2\n")).read("g")

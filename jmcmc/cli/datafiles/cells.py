@@ -1,8 +1,7 @@
 """What cells of text stand for: numbers, with either decimal mark, or the labels of groups."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,9 +9,7 @@ from jmcmc.cli.text import clean_name
 
 MAX_LABELS = 250_000
 MARKS = (".", ",")
-SEPARATOR = "\0"  # joins cells; no text file holds one
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NA|NV|[A-ZÄÖÜ/0]+[!?]|#{2,})")
-BATCH = 1 << 12  # values that are handled at a time, to bound the memory
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"}
 _TRUTH = {"true": "1", "false": "0"}
 _SPELLING = str.maketrans(
@@ -28,17 +25,12 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-# Joined numbers that need no tidying, which one match can check all at once.
+# Lines of numbers that need no tidying, which one match can check all at once.
 _PLAIN = {
-    mark: re.compile(
-        rf"(?: *[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)? *\0)*+", re.ASCII
-    )
+    mark: re.compile(rf"(?:[+-]?\d+(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?\n)*+", re.ASCII)
     for mark in MARKS
 }
-_IS_TIDY = re.compile(r"[-+.,0-9eE \0]*+")
-_NOT_INTEGER = re.compile(r"[.eEi]")
-_STARTS_LIKE_NUMBER = re.compile(r"\0\s*[-+\u2212.,]*\d")
-_TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 # Amounts, dates and the like: "4 kg", "$5", "USD 5", "<0.1", "2024-01-31", "31 Jan", "Jan 31, 24".
 _QUANTITY = re.compile(
     r"[^\w#]*(?:(?:usd|eur|gbp|chf|jpy|rs\.?|kr\.?|[a-z]{1,2}\$) ?[-.]?)?\d"
@@ -71,92 +63,52 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
 
 
-def possible_marks(text: str) -> list[str]:
-    """The decimal marks with which all these joined cells are numbers."""
-    likely = "," if "," in text else "."
-    plain = likely if _PLAIN[likely].fullmatch(text + SEPARATOR) else None
-    if plain and plain not in text:
-        return list(MARKS)
-    cells = text.split(SEPARATOR)
-    return [
-        mark
-        for mark in MARKS
-        if mark == plain or all(map(_NUMBER[mark].fullmatch, map(tidy, cells)))
-    ]
+def to_numbers(cells: list[str], mark: str) -> np.ndarray:
+    """Convert cells that use this decimal mark, with NaN for each that is no number."""
+    text = "\n".join([*cells, ""])
+    if _PLAIN[mark].fullmatch(text) and text.count("\n") == len(cells):
+        return np.array(text.replace(mark, ".").split(), dtype=np.float64)
+    known = {cell: _to_number(tidy(cell), mark) for cell in set(cells)}
+    return np.array([known[cell] for cell in cells])
 
 
-def to_numbers(text: str, mark: str) -> tuple[np.ndarray, bool]:
-    """Convert joined cells that are all numbers, and say if all are written as integers."""
-    if not _IS_TIDY.fullmatch(text):
-        text = SEPARATOR.join(map(tidy, text.split(SEPARATOR)))
-    text = text.translate(_TO_PYTHON[mark])
-    return np.array(text.split(SEPARATOR), dtype=np.float64), not _NOT_INTEGER.search(text)
+def _to_number(cell: str, mark: str) -> float:
+    return float(cell.translate(TO_PYTHON[mark])) if _NUMBER[mark].fullmatch(cell) else np.nan
 
 
-def to_numbers_or_nan(text: str, preferred: str) -> np.ndarray:
-    """Convert joined cells, with NaN for each that is no finite number."""
-    if marks := possible_marks(text):
-        values = to_numbers(text, preferred if preferred in marks else marks[0])[0]
-    elif not _STARTS_LIKE_NUMBER.search(SEPARATOR + text):
-        return np.full(text.count(SEPARATOR) + 1, np.nan)
-    else:
-        cells = text.split(SEPARATOR)
-        known = {cell: _number_or_nan(tidy(cell), preferred) for cell in set(cells)}
-        values = np.array([known[cell] for cell in cells])
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _number_or_nan(cell: str, preferred: str) -> float:
-    for mark in (preferred, *MARKS):
-        if _NUMBER[mark].fullmatch(cell):
-            return float(cell.translate(_TO_PYTHON[mark]))
-    return np.nan
-
-
-def as_integers_in_place(values: np.ndarray) -> np.ndarray | int:
-    """Make whole float64s integers, unless they would wrap round in JAX's 32-bit mode.
+def as_integers(values: np.ndarray) -> np.ndarray | int:
+    """Make whole floats integers, unless they would wrap round in JAX's 32-bit mode.
 
     A lone one becomes a Python ``int``, so that it can be a shape.
     """
-    if values.min(initial=0) < -_INT32_MAX or values.max(initial=0) > _INT32_MAX:
+    if np.abs(values).max(initial=0) > _INT32_MAX:
         return values
-    flat = values.reshape(-1)
-    for start in range(0, len(flat), BATCH):
-        part = flat[start : start + BATCH]
-        part.view(np.int64)[:] = part.astype(np.int64)
-    return values.view(np.int64) if values.ndim else int(values.view(np.int64))
+    return values.astype(np.int64) if values.ndim else int(values)
 
 
 def to_codes(
-    subject: str,
-    cells: Callable[[], Iterator[str]],
-    is_declared: bool,
-    no_value: Callable[[int, str], ValueError],
+    subject: str, cells: list[str], is_declared: bool, no_value: Callable[[int], ValueError]
 ) -> Coded | None:
     """Number the labels in sorted order, if the cells are text or are declared to be labels.
 
-    ``no_value`` makes the error for a missing label, from its position and its cell.
+    ``no_value`` makes the error for the missing label at a position.
     """
-    distinct: set[str] = set()
-    size, unread = 0, cells()
-    while batch := list(islice(unread, BATCH)):
-        distinct.update(batch)
-        size += len(batch)
-        if len(distinct) > MAX_LABELS:
-            raise ValueError(
-                f"{subject} has more than {MAX_LABELS:,} different labels, which is the limit. "
-                "Number the groups in the file."
-            )
+    distinct = set(cells)
     if not (is_declared or _is_text(distinct)):
         return None
+    if len(distinct) > MAX_LABELS:
+        raise ValueError(
+            f"{subject} has more than {MAX_LABELS:,} different labels, which is the limit. "
+            "Number the groups in the file."
+        )
     # In a column that is declared to be labels, NA is a label.
     absent = {x for x in distinct if not clean_name(x) or (_is_absent(x) and not is_declared)}
     if absent:
-        raise next(no_value(at, cell) for at, cell in enumerate(cells()) if cell in absent)
+        raise no_value(next(at for at, cell in enumerate(cells) if cell in absent))
     labels = sorted(set(map(clean_name, distinct)))
     code = {label: at for at, label in enumerate(labels)}
     code.update((cell, code[clean_name(cell)]) for cell in distinct)
-    return np.fromiter((code[cell] for cell in cells()), np.int64, size), labels
+    return np.array([code[cell] for cell in cells], np.int64), labels
 
 
 def _is_absent(cell: str) -> bool:

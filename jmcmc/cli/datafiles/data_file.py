@@ -4,14 +4,11 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from jmcmc.cli.datafiles.header import no_data
-from jmcmc.cli.datafiles.json_data import Records, StanJson
-from jmcmc.cli.datafiles.json_parser import Container
+from jmcmc.cli.datafiles.delimited import read_table
+from jmcmc.cli.datafiles.json_data import StanJson, read_json
 from jmcmc.cli.datafiles.source import Source
-from jmcmc.cli.datafiles.summaries import remove_summaries
-from jmcmc.cli.datafiles.summary_words import summary_label
+from jmcmc.cli.datafiles.summaries import MARGIN, remove_summaries
 from jmcmc.cli.datafiles.table import Table
-from jmcmc.cli.datafiles.text_table import TextTable
 from jmcmc.cli.text import MAX_DATA_BYTES, MEGABYTE, read_text
 from jmcmc.errors import suggest
 from jmcmc.model.text_columns import Codes
@@ -40,8 +37,6 @@ class DataFile(Source):
             if isinstance(self._values, Table):
                 remove_summaries(self._values)
                 self.warn_of_rows()
-                if not self._values.blocks:
-                    raise no_data(self.path)
         self.names = self._values.names
         self._known = set(self.names)
         # The labels of the text columns that have been read, by the names they were asked for by.
@@ -51,22 +46,12 @@ class DataFile(Source):
         self._declared = set(map(self.find, self.labels))
 
     def _open(self) -> Table | StanJson:
-        content, guessed = read_text(self.path, MAX_DATA_BYTES, self.encoding)
+        text, guessed = read_text(self.path, MAX_DATA_BYTES, self.encoding)
         self._encoding_advice = _NOT_UTF8 if guessed else ""
-        if not self.is_json:
-            return TextTable(content, self)
-        if self.delimiter or self.decimal or self.header_row or self.row_names:
-            raise ValueError(
-                "delimiter, decimal, header_row and row_names are not for JSON. Remove them."
-            )
         try:
-            root = Container(content, self.path)
-            values = Records(root, self) if root.is_list else StanJson(root, self.path)
-        except ValueError as error:  # in some code pages, a letter's second byte is a backslash
+            return read_json(text, self) if self.is_json else read_table(text, self)
+        except ValueError as error:  # in some code pages, a letter's second byte is a delimiter
             raise ValueError(f"{error}{self._encoding_advice}") from None
-        if not root.is_list and (self.skip or self.keep):
-            raise ValueError(f"{self.path} has no rows. Remove skip_rows and keep_rows.")
-        return values
 
     @contextmanager
     def _enough_memory(self) -> Iterator[None]:
@@ -75,7 +60,7 @@ class DataFile(Source):
         except MemoryError:
             size = self.path.stat().st_size / MEGABYTE
             raise DataMemoryError(
-                f"There is not enough memory to read {self.path}, which may take 6 times its "
+                f"There is not enough memory to read {self.path}, which may take 15 times its "
                 f"{size:,.0f} MB. Allow more memory, or keep only the columns that the model uses."
             ) from None
 
@@ -129,8 +114,8 @@ class DataFile(Source):
 
     def note_margin(self) -> None:
         """Tell a model that goes through all the columns if the last may summarise the others."""
-        label = summary_label(self.names[-1]) if len(self.names) > 2 else None
-        if label and label.is_bare and not label.is_common and isinstance(self._values, Table):
+        is_wide = isinstance(self._values, Table) and len(self.names) > 2
+        if is_wide and MARGIN.fullmatch(self.names[-1]):
             self.warn(
                 f"{self.path}: the model goes through every column, and {self.names[-1]!r} looks "
                 "like a summary of the others. If it is, delete it or read the columns by name."
@@ -159,6 +144,6 @@ class DataFile(Source):
         similar = self._alike(name)
         advice = f"Did you mean {similar[0]!r}?" if similar else suggest(name, self.names)
         advice += self._encoding_advice
-        if isinstance(self._values, TextTable):
-            advice += f" {self._values.header_advice(name)}"
+        if not self.is_json:
+            advice += " The data options header_row and delimiter say where the names are."
         return f"{self.path} has nothing named {name!r}. {advice}"

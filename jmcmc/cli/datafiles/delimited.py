@@ -1,146 +1,235 @@
-"""Read a text table, leaving out the rows whose form shows that they are no observations."""
+"""Read a text table: find its header, and leave out the rows that are no observations."""
 
+import csv
 import re
-from collections import deque
-from collections.abc import Sequence
-from itertools import islice
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import NamedTuple
 
-from jmcmc.cli.datafiles.cells import SPREADSHEET_ERROR, is_missing, is_number
-from jmcmc.cli.datafiles.header import find_layout
+import clevercsv
+
+from jmcmc.cli.datafiles.cells import SPREADSHEET_ERROR, is_missing, is_number, is_value
 from jmcmc.cli.datafiles.source import Source, or_skip
-from jmcmc.cli.datafiles.splitting import SPACED, Row, Splitter
-from jmcmc.cli.datafiles.table import LEAST_BLOCK_ROWS, Table
-from jmcmc.cli.text import clean_name
+from jmcmc.cli.datafiles.table import Table
+from jmcmc.cli.text import MEGABYTE, clean_name
 
-_BLOCK_CELLS = 30_000  # handled at a time: as Python strings they take 30 times their size
-_SPACED_ID = re.compile(r"# \d+")
-_NOTE = re.compile(
-    r"[*\u2020\u2021\xb9\xb2\xb3\xa9]|//|\[\w\] |\(\w\) |\(\d+ rows?\)|\[\d+ rows"
-    r"|(notes?|notas?|sources?|fuentes?|fonte|bron|quelle|hinweis|anmerkung|n\.?b\.?) ?:",
-    re.IGNORECASE,
-)
-_RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")
-_UNIT = re.compile(
-    r"\(\D.*\)|\[.+\]|<\w+>|units?:?|(in )?([%\u2030$\u20ac\xa3]|\xb0[CF]?|deg ?[CF]?|USD|EUR|GBP"
-    r"|[kcdmn\xb5\u03bcuMh]?(m|g|s|[lL]|mol|Pa|Hz|[JWVANK])|sec|min|hr?|d|days?|y|yrs?|years?"
-    r"|ft|in|lbs?|ppm|ppb|mmHg|ha|t|C|F|count)[23\xb2\xb3]?(/\w+)*"
-)
+MAX_LINE_LENGTH = 5 * MEGABYTE
+_DELIMITERS = ",;\t| "
+_ONE_COLUMN = "\0"  # as a delimiter, a character that no text holds
+_END = "\ud800"  # no text holds it; a quotation mark that is left open takes it into a cell
+# The layout is judged by the first rows, and the delimiter by the start of each.
+_FIRST_ROWS, _FIRST_CHARACTERS = 200, 2000
+_SENTENCE = re.compile(r"# .* .*, \w")
+_LINE = re.compile(r".*\n|.+")
 
 
-class TextTable(Table):
-    """The columns of a text file: delimited, or aligned with spaces."""
+class Row(NamedTuple):
+    """The line of the file on which a row starts, and its cells."""
 
-    def __init__(self, content: bytes, source: Source) -> None:
-        splitter = Splitter(content, source)
-        self._layout = layout = find_layout(splitter, source)
-        super().__init__(source, layout.names, splitter.delimiter)
-        self._width = len(layout.names)
-        self._folded_header = _folded(layout.header.cells)
-        whole = [row for row in layout.first_rows if len(row.cells) >= self._width]
-        plain = [row for row in whole if not row.has_hash]
-        self._is_all_hashes = bool(whole) and not plain
-        self._numeric = {at for at in range(self._width) if _is_numeric(plain, at)}
-        self._blanks: deque[int] = deque(maxlen=100)
-        # Rows of words after a blank row, which are notes if no data follows them.
-        self._waiting: list[Row] = []
-        # With one column: the blank rows since the last value, and the first such run of them.
-        self._gap: list[Row] = []
-        self._spacing: list[Row] = []
+    line: int
+    cells: list[str]
 
-        rows = splitter.rows(self.delimiter)
-        size = max(LEAST_BLOCK_ROWS, _BLOCK_CELLS // max(self._width, 2))
-        while batch := dict(islice(rows, size)):
-            self._add_data(batch)
-            last_line = max(batch)
-        self.ends_apart = bool(self.blocks) and self.blocks[-1].lines[-1] - 1 in self._blanks
-        for row in self._waiting:
-            source.left_out(row.line, row.label, "a note under the table")
-        self._leave_out_gap()
-        source.check_rows(layout.header.line + 1, last_line)
-        if layout.is_doubtful:
-            source.warn(
-                f"{source.path}, row {layout.header.line}: the header is one cell short, so each "
-                "row's first cell is taken for its name, as R writes it. If that is right, give "
-                "the data option row_names = true; if not, name every column."
+    @property
+    def filled(self) -> list[int]:
+        """The positions of the cells that hold something."""
+        return [index for index, cell in enumerate(self.cells) if cell.strip()]
+
+    @property
+    def label(self) -> str:
+        """The first cell that holds something; empty for a blank row."""
+        return next(filter(None, map(str.strip, self.cells)), "")
+
+    @property
+    def names(self) -> list[str]:
+        return [clean_name(cell) for cell in self.cells[: self.filled[-1] + 1]]
+
+    @property
+    def is_words(self) -> bool:
+        """Whether the row holds neither a number nor a mark for a missing one."""
+        return not any(is_value(cell) for cell in self.cells if cell.strip())
+
+    @property
+    def is_numbers(self) -> bool:
+        return all(is_number(cell) for cell in self.cells if cell.strip())
+
+
+def read_table(text: str, source: Source) -> Table:
+    """The table in the text of a file."""
+    delimiter = source.delimiter or _find_delimiter(_lines(text, source))
+    first_line = source.header_row or 1
+    rows = (row for row in _rows(text, delimiter, source) if row.line >= first_line and row.label)
+    first = list(islice(rows, _FIRST_ROWS))
+    if len(first) < 2:
+        raise source.no_data()
+    at = 0 if source.header_row else _find_header(first, source)
+    header, body = first[at], first[at + 1 :]
+    names = header.names
+    if delimiter == " " and names[0] == "#" and len(body[0].names) < len(names):
+        del names[0]  # numpy.savetxt starts its header with "# "
+    names[0] = names[0].removeprefix("# ")
+    if source.row_names is None:
+        first_text = next(islice(_lines(text, source), body[0].line - 1, None))
+        has_row_names = _has_row_names(header, body, delimiter, first_text, source)
+    else:
+        has_row_names = source.row_names
+    names = ["", *names] if has_row_names else names
+    rows = (row for row in _rows(text, delimiter, source) if row.line > header.line)
+    screen = _Screen(source, header, len(names), body)
+    return Table(source, names, screen.observations(rows), delimiter)
+
+
+def _lines(text: str, source: Source) -> Iterator[str]:
+    for number, match in enumerate(_LINE.finditer(text), 1):
+        if len(line := match[0]) > MAX_LINE_LENGTH:
+            raise ValueError(
+                f"{source.path}, row {number} is longer than the limit of "
+                f"{MAX_LINE_LENGTH // MEGABYTE} MB. Put each observation on a row of its own."
             )
+        yield line
 
-    def header_advice(self, name: str) -> str:
-        """Say where the names came from, for a model that asks for one that is not there."""
-        line = self._layout.header.line
-        for title in self._layout.titles:
-            if name in map(clean_name, title.cells):
-                return (
-                    f"Row {title.line} has that name, but was taken for a title because row {line} "
-                    f"holds no numbers. Mend or delete row {line}, or give the data option "
-                    f"header_row = {title.line}."
-                )
-        return (
-            f"The names were taken from row {line}; the data options "
-            "header_row and delimiter change how the file is split."
-        )
 
-    def _add_data(self, rows: dict[int, list[str]]) -> None:
-        width, last_name = self._width, self._folded_header[-1]
-        first_line = self._layout.first_rows[0].line
-        check_all = bool(self.source.skip) or (width == 1 and not self._numeric)
-        kept = {}
-        for line, cells in rows.items():
-            # Nearly every row passes this test, which is all that it costs.
-            is_plain = (
-                len(cells) == width
-                and line > first_line
-                and (last := cells[-1].strip())
-                and cells[0][:1] != "#"
-                and last.casefold() != last_name
-                and (last[-1].isdigit() or not (width == 1 or last[-1] in "-=_:"))
-                and not (check_all or self._waiting)
+def _find_delimiter(lines: Iterator[str]) -> str:
+    starts = (line[:_FIRST_CHARACTERS].strip(" \n") for line in islice(lines, _FIRST_ROWS))
+    # Runs of spaces that align columns count as one.
+    sample = [re.sub(" +", " ", line) for line in starts if line and not _SENTENCE.match(line)]
+    # What stands only in a title, or only inside lone numbers such as 1,5, separates nothing.
+    body = "".join(sample[len(sample) // 2 :])
+    words = "".join(line for line in sample if not is_number(line))
+    possible = [delimiter for delimiter in _DELIMITERS if delimiter in body and delimiter in words]
+    dialect = clevercsv.Detector().detect("\n".join(sample), ["", *possible])
+    return (dialect and dialect.delimiter) or _ONE_COLUMN
+
+
+def _rows(text: str, delimiter: str, source: Source) -> Iterator[Row]:
+    lines = _lines(text, source)
+    if delimiter == " ":  # R writes a quotation mark inside a cell as \"
+        lines = (line.strip().replace('\\"', '""') + "\n" for line in lines)
+    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
+    line, advice = 1, 'a quotation mark (") is never closed'
+    try:
+        for cells in reader:
+            if cells and _END in cells[-1]:
+                break
+            if delimiter == " " and reader.line_num > line:
+                raise csv.Error("a cell runs on to the next line")
+            yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise source.error(line, f"{error}. Perhaps {advice}.") from None
+    if reader.line_num > line:
+        raise source.error(line, f"{advice}.")
+
+
+def _find_header(rows: list[Row], source: Source) -> int:
+    """The index of the first row that is about as wide as the table and is not a title."""
+    later = [row for row in rows[len(rows) // 2 :] if not row.label.startswith("#")] or rows
+    width = Counter(len(row.names) for row in later).most_common(1)[0][0]
+    # A title, even padded with delimiters, stops short of the table's right-hand side.
+    wide = [
+        at
+        for at, row in enumerate(rows[:-1])
+        if len(row.names) >= width or (row.is_words and len(row.filled) > max(1, width / 2))
+    ] or [0]
+    at = wide[0]
+    # A wide title gives way to names that stand over values, and are wider or apart from it.
+    for other in wide[1:]:
+        row, above = rows[other], rows[other - 1]
+        if not row.is_words:
+            break
+        is_apart = row.line > above.line + 1 or above.label.startswith("#")
+        is_better = is_apart or len(row.filled) > len(rows[at].filled) or width == 1
+        if is_better and not rows[other + 1].is_words and not row.label.startswith("#"):
+            at = other
+            break
+    if at and width == 2 and not rows[at].is_words and rows[at - 1].line == rows[at].line - 1:
+        return at - 1  # R's one name, over row names and values
+    # What looks like data is never skipped: one table may have been pasted under another.
+    for row in rows[: at + 1]:
+        if row.is_numbers and (len(row.filled) > 1 or row is rows[at]):
+            raise source.error(
+                row.line,
+                "found numbers where the columns' names were expected. Keep one table in the file, "
+                "under a row of names, or give that row's number as the data option header_row.",
             )
-            if is_plain or self._is_data(Row(line, cells)):
-                kept[line] = cells if is_plain else cells[:width]
-                if self._gap or self._spacing:
-                    self._check_gap()
-        self.add(list(kept.values()), list(kept))
+    return at
 
-    def _is_data(self, row: Row) -> bool:
-        if row.line <= self._layout.header.line or self.source.skip.has(*row):
-            return False
-        if not row.label:
-            self._blanks.append(row.line)
-            if self._width == 1:
-                self._gap.append(row)
-            elif row.cells:
-                self.source.left_out(row.line, "", "a row of empty cells")
-            return False
-        if not self.source.keep.has(*row):
-            if reason := self._reason_to_leave_out(row):
-                self.source.left_out(row.line, row.label, reason)
-                return False
-            if (self._waiting or row.line - 1 in self._blanks) and self._is_prose(row):
-                self._waiting.append(row)
-                return False
-        if self._waiting:
-            first = self._waiting[0]
-            raise self.source.error(
-                first.line,
-                f"{first.label[:40]!r} has no numbers, and data follows it. Fill in the row; "
-                f"or, if it is a heading or a note, delete it {or_skip(first.line)}.",
-            )
-        self._check_width(row)
+
+def _has_row_names(
+    header: Row, body: list[Row], delimiter: str, first_text: str, source: Source
+) -> bool:
+    """Whether each row starts with a name of its own, under R's header that is one cell short."""
+    rows = [row.cells for row in body if not row.is_words and not row.label.startswith("#")]
+    is_short = {len(cells) for cells in rows} == {len(header.cells) + 1}
+    if not is_short or len({cells[0] for cells in rows}) < len(rows) or header.cells[0] == "#":
+        return False
+    if not any(cells[-1].strip() for cells in rows):
+        return False
+    if first_text.startswith('"1"' if delimiter == "," else '"'):
         return True
+    # A decimal comma makes one more cell too, and so does the space in 1 234.
+    if delimiter == "," or len(header.cells) == 1:
+        return False
+    source.warn(
+        f"{source.path}, row {header.line}: the header is one cell short, so each row's first "
+        "cell is taken for its name, as R writes it. If that is right, give the data option "
+        "row_names = true; if not, name every column."
+    )
+    return True
 
-    def _reason_to_leave_out(self, row: Row) -> str | None:
-        first = row.label
-        if first.casefold() in self._folded_header or first.startswith("#"):
-            if _folded(row.cells) == self._folded_header and not row.is_numbers:
-                return "a repeat of the header"
-            if self._is_comment(row):
-                return "a comment"
-        if first[0] in "-=_+:|" and _RULE.fullmatch(" ".join(row.cells)):
-            return "a ruled line" if self._width > 1 or not self._numeric else None
-        if row.line == self._layout.first_rows[0].line and self._is_units(row):
-            return "a row of units"
-        if _NOTE.match(first) and self._is_prose(row, is_marked=True):
-            return "a note"
+
+class _Screen:
+    """Tells the observations under a header from comments, notes and the like."""
+
+    def __init__(self, source: Source, header: Row, width: int, first_rows: list[Row]) -> None:
+        self._source, self._header, self._width = source, header, width
+        self._names = [name.casefold() for name in header.names]
+        self._first_line = first_rows[0].line
+        whole = [row for row in first_rows if len(row.cells) >= width]
+        plain = [row.cells for row in whole if not row.label.startswith("#")]
+        self._is_all_hashes = bool(whole) and not plain
+        self._numeric = {at for at in range(width) if _is_numeric([row[at] for row in plain])}
+
+    def observations(self, rows: Iterable[Row]) -> Iterator[tuple[int, list[str]]]:
+        """The rows of data, each cut to the table's width."""
+        source, last_line = self._source, self._header.line
+        # Rows that are notes if they end the file, and faults if data follows them.
+        closing: list[Row] = []
+        for row in rows:
+            last_line, label = row.line, row.label
+            if source.skip.has(*row):
+                continue
+            is_kept = source.keep.has(*row)
+            if not is_kept and (reason := self._reason_to_leave_out(row, label)):
+                source.left_out(row.line, label, reason)
+            elif not label:
+                # In one column, an empty line among the values may be a missing value.
+                if self._width == 1 and (row.cells or row.line > self._first_line):
+                    closing.append(Row(row.line, [""]))
+            elif not is_kept and self._may_be_note(row, label):
+                closing.append(row)
+            else:
+                yield from map(self._fitted, [*closing, row])
+                closing = []
+        for row in closing:
+            reason = "a note under the table" if row.label else "empty, though it may be a value"
+            source.left_out(row.line, row.label, reason)
+        source.check_rows(self._header.line + 1, last_line)
+
+    def _reason_to_leave_out(self, row: Row, label: str) -> str | None:
+        if not label:
+            return "a row of empty cells" if row.cells and self._width > 1 else None
+        if label.startswith("#") and self._is_comment(row):
+            return "a comment"
+        if clean_name(label).casefold() in self._names[:2]:
+            is_repeat = [name.casefold() for name in row.names] == self._names
+            return "a repeat of the header" if is_repeat and not row.is_numbers else None
+        if "---" in label and not any(map(str.isalnum, "".join(row.cells))) and self._width > 1:
+            return "a ruled line"
+        if row.line == self._first_line and self._width > 1:
+            given = {at for at, cell in enumerate(row.cells) if not is_missing(cell)}
+            is_units = given <= self._numeric and not re.search(r"(^|,)\W*\d", ",".join(row.cells))
+            return "a row of units" if given and is_units else None
         return None
 
     def _is_comment(self, row: Row) -> bool:
@@ -148,76 +237,44 @@ class TextTable(Table):
         first = row.cells[0].strip()
         if not first.startswith("#") or SPREADSHEET_ERROR.fullmatch(first):
             return False
-        has_no_values = self._numeric and row.is_words
-        fits = row.filled[-1] < self._width <= len(row.cells)
-        if not fits or first == "#" or 0 in self._numeric or has_no_values:
+        fits = len(row.names) <= self._width <= len(row.cells)
+        if not fits or first == "#" or 0 in self._numeric or (self._numeric and row.is_words):
             return True
-        if self._is_all_hashes:
-            return False
-        if first[1].isspace() and not _SPACED_ID.fullmatch(first):
-            return True
-        self.source.doubted(row.line, first, "it starts with #")
+        if not self._is_all_hashes:
+            if re.match(r"# \D", first):
+                return True
+            self._source.doubted(row.line, first, "it starts with #")
         return False
 
-    def _is_units(self, row: Row) -> bool:
-        cells = [row.cells[at].strip() for at in self._numeric if at < len(row.cells)]
-        given = [cell for cell in cells if cell not in ("", "-")]
-        return bool(given) and all(map(_UNIT.fullmatch, given))
+    def _may_be_note(self, row: Row, label: str) -> bool:
+        if len(row.cells) != self._width:
+            return row.is_words
+        is_sentence = " " in label and self._width > 1 and len(row.filled) == 1
+        return is_sentence and bool(self._numeric) and row.is_words
 
-    def _is_prose(self, row: Row, is_marked: bool = False) -> bool:
-        """Whether a row is text, and not an observation with missing or mistyped values."""
-        if not self._numeric or (self._width == 1 and not is_marked):
-            return False
-        if self.delimiter in SPACED:
-            return row.is_words or (is_marked and len(row.cells) != self._width)
-        if len(row.filled) > 1:
-            return row.is_words and (is_marked or len(row.cells) != self._width)
-        is_sentence = is_marked or len(row.cells) < self._width or " " in row.label
-        return row.is_words and is_sentence and any(map(str.isalpha, row.label))
-
-    def _check_width(self, row: Row) -> None:
+    def _fitted(self, row: Row) -> tuple[int, list[str]]:
         """Refuse a row whose cells may have slipped into the wrong columns."""
-        header = self._layout.header
+        if len(row.cells) == self._width:
+            return row
         if len(row.cells) < self._width:
             repair = "Fill in the row."
-        elif row.filled[-1] >= len(header.cells) + self._layout.has_row_names:
-            mark = "spaces" if self.delimiter in SPACED else repr(self.delimiter)
-            repair = f"Name every column, and put quotes round cells with {mark}."
-            if len(row.cells) == self._width + 1 and not self._layout.has_row_names:
-                repair += " If each row starts with its name, give row_names = true."
+        elif len(row.names) > max(self._width, len(self._header.cells)):
+            repair = (
+                "Name every column, and put quotes round cells that hold the delimiter; or give "
+                "the data option delimiter, or row_names = true if each row starts with its name."
+            )
         else:
-            return
-        raise self.source.error(
+            return row.line, row.cells[: self._width]
+        raise self._source.error(
             row.line,
             f"found {len(row.cells)} cell(s), starting {row.cells[0][:40]!r}, but the header in "
-            f"row {header.line} calls for {self._width}. {repair} If it is a note, delete it "
-            f"{or_skip(row.line)}.",
+            f"row {self._header.line} calls for {self._width}. {repair} If it is a note, delete "
+            f"it {or_skip(row.line)}.",
         )
 
-    def _check_gap(self) -> None:
-        """In one column a blank row may be a missing value, unless the file is double-spaced."""
-        self._spacing = self._spacing or self._gap
-        if len(self._gap) != len(self._spacing) or any(row.cells for row in self._gap):
-            longer = max(self._gap, self._spacing, key=len)
-            line = next((row for row in longer if row.cells), longer[0]).line
-            repair = f"Fill it in; or, if it is only a gap, delete the row {or_skip(line)}."
-            raise self.source.error(line, f"the cell is empty. {repair}", self.header[0])
-        self._leave_out_gap()
 
-    def _leave_out_gap(self) -> None:
-        for row in self._gap:
-            self.source.left_out(row.line, "", "empty, which in one column may be a missing value")
-        self._gap = []
-
-
-def _folded(cells: Sequence[str]) -> list[str]:
-    names = [clean_name(cell).casefold() for cell in cells]
-    while len(names) > 1 and not names[-1]:
-        names.pop()
-    return names
-
-
-def _is_numeric(rows: list[Row], column: int) -> bool:
-    """Whether at least half of a column's cells that hold something are numbers."""
-    cells = [row.cells[column] for row in rows if not is_missing(row.cells[column])]
-    return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
+def _is_numeric(column: list[str]) -> bool:
+    """Whether at least half of the cells that hold something are numbers."""
+    present = {cell: count for cell, count in Counter(column).items() if not is_missing(cell)}
+    numbers = sum(count for cell, count in present.items() if is_number(cell))
+    return bool(present) and 2 * numbers >= sum(present.values())

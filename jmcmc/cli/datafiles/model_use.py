@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmcmc.cli.datafiles.cells import as_integers_in_place
+from jmcmc.cli.datafiles.cells import as_integers
 from jmcmc.cli.datafiles.data_file import DataError, DataFile, DataMemoryError
 from jmcmc.model.host_calls import HostCalls
 
@@ -46,7 +46,7 @@ class _Recorder(Mapping[str, Any]):
             return value
         is_whole = self._whole_as is int and (value == value.round()).all()
         reals = np.array(value, dtype=np.float64)
-        return as_integers_in_place(reals) if is_whole else reals
+        return as_integers(reals) if is_whole else reals
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._used:

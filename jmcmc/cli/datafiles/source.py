@@ -65,6 +65,8 @@ class Source:
             raise ValueError(f'decimal must be "." or ","; got {self.decimal!r}.')
         if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1):
             raise ValueError(f'delimiter must be one character, such as ";"; got {delimiter!r}.')
+        if not isinstance(self.encoding, str | None):
+            raise ValueError(f'encoding must be a name, such as "cp1252"; got {self.encoding!r}.')
         if self.header_row is not None:
             whole_number("header_row", self.header_row, 1)
         if not isinstance(self.row_names, bool | None):
@@ -87,6 +89,10 @@ class Source:
         """An error that says where in the file it is."""
         cell = "" if column is None else f", column {column!r}"
         return ValueError(f"{self.path}, {self.unit} {line}{cell}: {problem}")
+
+    def no_data(self) -> ValueError:
+        """The error for a table without observations."""
+        return ValueError(f"{self.path} has no data. It needs names, then rows of numbers.")
 
     def warn(self, message: str) -> None:
         """Warn at once, and keep the message for the report."""
