@@ -10,6 +10,7 @@ from jmcmc.model.labels import Coords, Dims
 from jmcmc.problem.problem import Problem
 from jmcmc.results.run import Run
 from jmcmc.rules.rule import Rule
+from jmcmc.runners.placement import on_first_of
 from jmcmc.sampler.request import Request
 from jmcmc.sampler.session import Session
 from jmcmc.tracing.errors import refuse_tracers
@@ -117,7 +118,7 @@ def sample(
             log_likelihood=log_likelihood,
         )
 
-    with host_settings(), session.opened():
+    with host_settings(), on_first_of(devices), session.opened():
         session.check_room(init)
         with first_that_works(session.precisions(precision, devices), build) as problem:
             return session.sample(

@@ -16,6 +16,7 @@ from jmcmc.problem.data_sets import problems_for
 from jmcmc.problem.problem import Problem
 from jmcmc.results.run import Run
 from jmcmc.rules.rule import Rule
+from jmcmc.runners.placement import on_first_of
 from jmcmc.runners.stopping import interruptible
 from jmcmc.sampler.each import failed_run, runs_of
 from jmcmc.sampler.request import Request
@@ -108,6 +109,7 @@ def sample_each(
 
     with (
         host_settings(),
+        on_first_of(devices),
         interruptible() as interrupted,
         first_that_works(
             precisions_for(precision, devices), lambda: problems_for(build, data)

@@ -32,13 +32,7 @@ from jmcmc.tracing.precision import first_that_works, precisions_for
 from jmcmc.tracing.settings import Settings, host_settings
 
 _SIDE_RUN = 0xE1
-
-
-class _LeftOut(int):
-    """A default that can be told from the same number when a user gives it."""
-
-
-_REPLICATES = _LeftOut(200)
+_REPLICATES = 200
 
 
 @host_settings()
@@ -52,7 +46,7 @@ def compare(
     kernel: Kernel | None = None,
     f: Function | None = None,
     truth: Any = None,
-    replicates: int = _REPLICATES,
+    replicates: int | None = None,
     seed: Any = 0,
     data: Any = None,
     constraints: Any = None,
@@ -80,8 +74,8 @@ def compare(
         truth: The exact mean of ``f``. Without it, the pilot goes on as a reference run, as long as
             all the replicates of a strategy together, and its error joins the standard errors.
         replicates: Each has its own tuning, burn-in and checks. The first is the run that
-            ``sample`` makes with this ``seed`` and ``jitter``. If ``strategies`` or ``budget`` is
-            left out too, the default is 64, or 32 for a dear density.
+            ``sample`` makes with this ``seed`` and ``jitter``. By default 200; or, if
+            ``strategies`` or ``budget`` is left out too, 64, or 32 for a dear density.
         jitter: As for ``sample``, but the same for every strategy; so ``"auto"`` is always 2.
 
     Ctrl-C returns the replicates that are finished, if there are any.
@@ -94,8 +88,9 @@ def compare(
     ('some', {'none': True, 'some': False})
     """
     amount = None if budget is None else whole_number("budget", _as_count(budget), 1)
-    is_open = replicates is _REPLICATES and (strategies is None or budget is None)
-    count = None if is_open else whole_number("replicates", replicates, 1)
+    if replicates is None and strategies is not None and budget is not None:
+        replicates = _REPLICATES
+    count = None if replicates is None else whole_number("replicates", replicates, 1)
     check_unit(cost)
     check_progress(progress)
     if strategies is not None:

@@ -56,6 +56,7 @@ class Run(RunRecord, CopyWithoutPickling):
         settings: the arguments of the run, as plain values. ``chains`` and ``draws`` are
             numbers; if either was ``"auto"``, ``sizing`` says what was chosen and why.
             ``precision`` is the one used; ``precision_note`` says why, if it is not the default.
+            ``device`` names the hardware that took the last steps.
             ``reparameterised`` and ``tempering`` say what such a kernel learned.
         first_chain: the number of this host's first chain among those of all hosts.
         coords, dims, observed: the labels and observed data, from ``sample`` and the model.

@@ -3,8 +3,10 @@
 import math
 import operator
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -80,6 +82,16 @@ def choose_devices(devices: Any) -> tuple[Any, ...]:
     if len(set(devices)) < len(devices) or len({device.platform for device in devices}) > 1:
         raise ValueError(f"devices must be distinct and of one platform; got {devices!r}.")
     return tuple(devices)
+
+
+def on_first_of(devices: Any) -> AbstractContextManager[Any]:
+    """Keep the work that is not spread over chains, such as derived values, on a chosen device."""
+    return nullcontext() if devices is None else jax.default_device(choose_devices(devices)[0])
+
+
+def describe(devices: Sequence[Any]) -> str:
+    kinds = Counter(device.device_kind for device in devices)
+    return ", ".join(kind if count == 1 else f"{count} x {kind}" for kind, count in kinds.items())
 
 
 def place(

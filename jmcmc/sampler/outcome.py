@@ -12,6 +12,7 @@ from jmcmc.model.layout import Layout, Point
 from jmcmc.problem.problem import Problem
 from jmcmc.results.prediction import Fitted
 from jmcmc.results.run import Run
+from jmcmc.runners.placement import describe
 from jmcmc.sampler.checks import Finding, findings
 from jmcmc.sampler.goal import Goal
 from jmcmc.sampler.request import Request
@@ -67,6 +68,7 @@ class Outcome(NamedTuple):
             "cost": sampler.cost(self.replicate),
             "settings": request.settings()
             | {"draws": self.draws, "kernel": kernel, "precision": self.problem.layout.dtype.name}
+            | {"device": describe(sampler.batch.placement.devices)}
             | self._notes(),
             "first_chain": int(sampler.batch.numbers[0]),
             **vars(self.problem.labels),

@@ -1,6 +1,7 @@
 """JAX's switches: those that jmcmc's own code needs, and those that tell programs apart."""
 
 import gc
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -88,10 +89,20 @@ def full_products() -> Iterator[None]:
         yield
 
 
+@cache
+def _first_process() -> int:
+    return os.getpid()
+
+
 @contextmanager
 def host_settings() -> Iterator[None]:
     """For a run driven from Python. It compiles, moves arrays between the host and devices of its
     own choosing, and rejects proposals that give NaN, whatever switches surround it."""
+    if os.getpid() != _first_process():
+        raise RuntimeError(
+            "This process was forked from one that had run jmcmc, and JAX would hang in it. Start "
+            'workers afresh, as multiprocessing.get_context("spawn") does.'
+        )
     with (
         one_call(),
         jax.core.eval_context(),

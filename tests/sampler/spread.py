@@ -50,6 +50,18 @@ def on_devices(folder):
         run = sample(WALK, chains=chains, devices=devices)
         assert_allclose(run.draws, one[:chains], atol=1e-4)
 
+    places = set()
+
+    def note_place(sampler):
+        shardings = (program.result().output_shardings for program in sampler.kept.programs)
+        places.update(*(own.device_set for own in jax.tree.leaves(list(shardings))))
+
+    for device in jax.devices()[:2]:
+        places.clear()
+        with rounds(100, note_place):
+            sample(WALK, devices=[device], derived=lambda x: {"y": 2 * x}).extend(10)
+        assert places == {device}
+
     shards, bar = set(), io.StringIO()
 
     def note_devices(sampler):
@@ -62,6 +74,7 @@ def on_devices(folder):
     steps = run.burn_in + 200
     assert f"{steps}/{steps}" in bar.getvalue()
     assert (run.converged, run.restarts) == (True, 1)
+    assert run.settings["device"] == "3 x cpu"
     assert_normal(run.draws)
     assert_array_equal(run.derived["y"], 2 * run.draws)
     assert_same(run, sample(tuned))
