@@ -1,5 +1,7 @@
 """Ordinary PyMC models whose answers are known exactly."""
 
+import warnings
+
 import jax
 import numpy as np
 import pymc as pm
@@ -50,7 +52,7 @@ def test_occupancy():
 @pytest.mark.filterwarnings("ignore::jmcmc.SamplingWarning")
 def test_a_probit_far_out_is_right_unless_pymcs_own_gradient_is_nan():
     x, y = np.array([-30.0, -1, 0.5, 1, 30]), np.array([0, 0, 0, 1, 1])
-    with pm.Model() as model:
+    with pm.Model() as model, warnings.catch_warnings(action="ignore"):
         pm.Bernoulli("y", pm.math.invprobit(pm.Normal("b") * x), observed=y)
         run = jmcmc.sample(jmcmc.from_pymc(), chains=32, seed=0)
     if np.isnan(model.compile_dlogp(mode=pytensor.compile.Mode("py", "fast_run"))({"b": 1.0})):
