@@ -14,6 +14,8 @@ from jmcmc.diagnostics.columns import SLAB_VALUES
 # A stray is so many of the other chains' sds away, and so many times as far as any of them ever
 # went. Sound chains can linger in a long tail, but then others pass through it too.
 _LEAST_SDS, _LEAST_RATIO = 4.0, 1.5
+# A short chain may be little more than one draw, and a normal's draws do pass 4 sds.
+_LEAST_SDS_IF_SHORT = 6.0
 # A chain's distance is one that it exceeds for this share of the run.
 _SHARE_OF_RUN = 0.25
 # More than this share of the chains is a mode, which R-hat shows.
@@ -71,7 +73,8 @@ def _of_scalar(
     is_surprising |= np.logical_and.accumulate(low[order[counts - 1]])
     sds = np.sqrt(np.cumsum(squares[order][::-1])[::-1][counts] / (chains - counts))
     furthest = np.maximum.accumulate(offsets.max(0)[order][::-1])[::-1][counts]
-    least = np.maximum(_LEAST_SDS * sds, _LEAST_RATIO * furthest)
+    least_sds = _LEAST_SDS if length >= _LONG_CHAIN else _LEAST_SDS_IF_SHORT
+    least = np.maximum(least_sds * sds, _LEAST_RATIO * furthest)
     if not (is_apart := is_surprising & (sds > 0) & (ordered[counts - 1] > least)).any():
         return None
     count = counts[is_apart][-1]

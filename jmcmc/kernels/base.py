@@ -83,11 +83,6 @@ class Kernel:
     def uses_gradient(self) -> bool:
         return False
 
-    @property
-    def can_be_interpreted(self) -> bool:
-        """Whether its step is plain arithmetic around the gradient, which NumPy can run."""
-        return False
-
     # A start by means of a step, which spares compiling the density for the start alone.
 
     @property

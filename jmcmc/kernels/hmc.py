@@ -134,13 +134,8 @@ class HMC(Hamiltonian):
     def blank(self, target: Target, point: Point) -> tuple[dict[str, Array], GradientCache]:
         stats, cache = super().blank(target, point)
         jump = jnp.zeros(2, target.layout.dtype) if self.tunes_length else None
-        is_rounded = target.cheap_force is not None and target.cheap_force.is_rounded
-        error = jnp.zeros((), target.layout.dtype) if is_rounded else None
+        error = jnp.zeros((), target.layout.dtype) if target.cheap_force else None
         return stats, cache._replace(jump=jump, force_error=error)
-
-    @property
-    def can_be_interpreted(self) -> bool:
-        return self.steps is None
 
     @property
     def can_stand_still(self) -> bool:

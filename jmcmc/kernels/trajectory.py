@@ -1,6 +1,6 @@
 """HMC's trajectory: a given number of leapfrog steps, the inner ones by a cheaper force."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jmcmc.adaptation.metric import DiagonalMetric, LowRankMetric
 from jmcmc.kernels.leapfrog import DIVERGENCE, PhasePoint, drifted, is_divergent, leapfrog
 from jmcmc.model.arrays import Array
 from jmcmc.model.layout import Point
-from jmcmc.model.target import CheapForce, Target
+from jmcmc.model.target import Target
 
 
 class End(NamedTuple):
@@ -42,25 +42,16 @@ def integrate(
     stopped = _not_yet(start)
     inner_steps: Any = 0
     if cheap is not None:
-        may_use = tuning.trusts_rounding & ~is_probe if cheap.is_rounded else True
-        inner_steps = jnp.where(may_use & ~tuning.exploring, steps - 1, 0)
-        is_probe = is_probe & cheap.is_rounded
+        may_use = tuning.trusts_rounding & ~is_probe & ~tuning.exploring
+        inner_steps = jnp.where(may_use, steps - 1, 0)
         point, stopped, error = _inner_steps(cheap, tuning, start, step_size, inner_steps, is_probe)
 
     def step(number: Array, loop: tuple[PhasePoint, Array]) -> tuple[PhasePoint, Array]:
         # A trajectory that has diverged, or met the edge of its reach, stays where it is.
         point, stopped = loop
         length, kick = jnp.where(stopped, 0, step_size), tuning.first_kick(number)
-        needs_value = tuning.exploring | (number == steps - 1)
-        evaluate = target.value_and_gradient
-        if target.with_value_if:
-            evaluate = partial(_with_value_if, needs_value, target, start.logdensity)
-        point = leapfrog(evaluate, tuning, length, point, box, kick)
-        diverged = is_divergent(start, point)
-        if target.with_value_if:
-            has_run_away = _has_run_away(start, jnp.sum(point.force**2), step_size)
-            diverged = jnp.where(needs_value, diverged, has_run_away)
-        return point, stopped | diverged | box.touches(point.real).any()
+        point = leapfrog(target.value_and_gradient, tuning, length, point, box, kick)
+        return point, stopped | is_divergent(start, point) | box.touches(point.real).any()
 
     end, stopped = jax.lax.fori_loop(inner_steps, steps, step, (point, stopped))
     return End(end, box.touches(end.real).any(), stopped, error)
@@ -71,34 +62,26 @@ def _not_yet(start: PhasePoint) -> Array:
     return start.logdensity < -jnp.inf
 
 
-def _with_value_if(
-    is_needed: Array, target: Target, otherwise: Array, real: Array
-) -> tuple[Array, Array]:
-    assert target.with_value_if is not None
-    value, gradient = target.with_value_if(is_needed, Point(real))
-    return jnp.where(is_needed, value, otherwise), gradient
-
-
 def _has_run_away(start: PhasePoint, squared_force: Array, step_size: Array) -> Array:
     """With the trapezoid rule for the density, the leapfrog's energy error sums to this."""
     return ~(step_size**2 / 8 * (squared_force - jnp.sum(start.force**2)) < DIVERGENCE)
 
 
-def _cheap_gradient(cheap: CheapForce, tuning: StepTuning, real: Array) -> Array:
+def _cheap_gradient(cheap: Callable[[Point], Array], tuning: StepTuning, real: Array) -> Array:
     if not tuning.noncentring:
-        return cheap.gradient(Point(real))
+        return cheap(Point(real))
     mapped = tuning.noncentring.at_white(real)
-    return mapped.white_gradient(cheap.gradient(Point(mapped.free)))
+    return mapped.white_gradient(cheap(Point(mapped.free)))
 
 
 def _inner_steps(
-    cheap: CheapForce,
+    cheap: Callable[[Point], Array],
     tuning: StepTuning,
     start: PhasePoint,
     step_size: Array,
     steps: Array,
     is_probe: Array,
-) -> tuple[PhasePoint, Array, Array | None]:
+) -> tuple[PhasePoint, Array, Array]:
     """Neighbouring kicks are merged, so the point comes back with the next one already given.
 
     A probe is one step that stands still and adds the force to minus the true one. That spares
@@ -106,7 +89,7 @@ def _inner_steps(
     """
     length, metric = jnp.where(is_probe, 0, step_size), tuning.metric
     low_rank = None
-    if isinstance(metric, LowRankMetric) and cheap.is_rounded:
+    if isinstance(metric, LowRankMetric):
         # The momentum stays corrected, so a step reads the directions once, and in float32.
         low_rank, tuning = metric, tuning._replace(metric=DiagonalMetric(metric.scale))
         rounded = jax.tree.map(lambda array: array.astype(np.float32), metric)
@@ -134,4 +117,4 @@ def _inner_steps(
     point = start._replace(
         real=real, momentum=jnp.where(is_probe, kicked, momentum), force=jnp.zeros_like(real)
     )
-    return point, stopped & ~is_probe, jnp.linalg.norm(momentum) if cheap.is_rounded else None
+    return point, stopped & ~is_probe, jnp.linalg.norm(momentum)

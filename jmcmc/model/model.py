@@ -13,7 +13,7 @@ from jmcmc.model import losses
 from jmcmc.model.adapters.black_box import BlackBox
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.data import Data
-from jmcmc.model.force import ForceKind, cheap_force, choose_force, value_alone, value_and_gradient
+from jmcmc.model.force import is_worth_rounding, rounded_gradient, value_and_gradient
 from jmcmc.model.host_calls import HostCalls
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.target import Target, called
@@ -101,7 +101,7 @@ class Model:
         other = replace(other, as_called=self.as_called and data.into(self.as_called))
         if density.graph is self.density.graph:
             # What follows from the graph alone need not be worked out again.
-            vars(other).update(force=self.force, operations=self.operations)
+            vars(other).update(rounds_force=self.rounds_force, operations=self.operations)
         return other
 
     @property
@@ -116,7 +116,8 @@ class Model:
     def key(self) -> Hashable:
         """Equal for models whose densities differ only in their constants."""
         leaves = [(leaf.name, leaf.free_shape, leaf.dtype) for leaf in self.layout.leaves]
-        return self.density.graph.key, self.layout.structure, self.layout.dtype, self.force, *leaves
+        graph, layout = self.density.graph, self.layout
+        return graph.key, layout.structure, layout.dtype, self.rounds_force, *leaves
 
     @cached_property
     def operations(self) -> Operations:
@@ -134,7 +135,7 @@ class Model:
         layout, arguments = self.layout, () if data is None else (data,)
 
         def evaluate(point: Point) -> Any:
-            if self.force == "float32":
+            if self.rounds_force:
                 return value_and_gradient(self.density.graph, constants, point)
             return self.density.graph(constants, point)
 
@@ -142,20 +143,16 @@ class Model:
         target = replace(target, has_black_box=bool(self.host_calls.calls))
         if not self.has_gradient:
             return target
-        if self.force == "deferred_value":
-            alone = partial(value_alone, self.density.graph, constants)
-            return replace(target, logdensity=alone, with_gradient=evaluate).deferring_value()
         # The compiler drops the gradient where only the value is used.
         value = lambda point: evaluate(point)[0]
-        cheap = self.force and cheap_force(self.force, self.density.graph, constants)
+        rounded = partial(rounded_gradient, self.density.graph, constants)
+        cheap = rounded if self.rounds_force else None
         return replace(target, logdensity=value, with_gradient=evaluate, cheap_force=cheap)
 
     @cached_property
-    def force(self) -> ForceKind | None:
-        """What HMC takes inside a trajectory in place of ``density``."""
-        if not self.has_gradient:
-            return None
-        return choose_force(self.density, self.layout, self.chains)
+    def rounds_force(self) -> bool:
+        """Whether HMC has a float32 gradient to take inside its trajectories."""
+        return self.has_gradient and is_worth_rounding(self.density, self.layout, self.chains)
 
 
 def _density(logdensity: Function | None, layout: Layout, data: Data, gradient: bool) -> Traced:

@@ -1,8 +1,8 @@
 """The distribution as a kernel sees it: a log density over flat, unconstrained points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,6 @@ from jmcmc.model.blocks import Block
 from jmcmc.model.layout import Layout, Point
 from jmcmc.model.names import named_leaves
 from jmcmc.tracing.errors import explained
-
-
-class CheapForce(NamedTuple):
-    """A stand-in for the gradient. If it ``is_rounded``, burn-in must first show it to be near."""
-
-    gradient: Callable[[Point], Array]
-    is_rounded: bool
 
 
 @dataclass(frozen=True)
@@ -34,11 +27,9 @@ class Target:
     # Empty, or the data: what users' functions take after their other arguments.
     arguments: tuple[PyTree, ...] = ()
     block_names: Any = None
-    cheap_force: CheapForce | None = None
+    # A stand-in for the gradient, which burn-in must first show to be near it.
+    cheap_force: Callable[[Point], Array] | None = None
     has_black_box: bool = False
-    # As ``with_gradient``, with 0 for the log density unless a flag asks for it. None unless that
-    # is so much dearer than the gradient that it should wait until needed.
-    with_value_if: Callable[[Array, Point], tuple[Array, Array]] | None = None
 
     @classmethod
     def of(cls, function: Callable[..., Array] | None, layout: Layout, data: PyTree) -> "Target":
@@ -64,14 +55,6 @@ class Target:
 
         return cls(layout, logdensity, with_gradient, layout.unflatten, arguments)
 
-    def deferring_value(self) -> "Target":
-        def with_value_if(is_needed: Array, point: Point) -> tuple[Array, Array]:
-            value, gradient = self.with_gradient(point)  # the compiler drops this value
-            nothing = lambda: jnp.zeros((), value.dtype)
-            return jax.lax.cond(is_needed, lambda: self.logdensity(point), nothing), gradient
-
-        return replace(self, with_value_if=with_value_if)
-
     def restrict(self, block: Block, point: Point) -> "Target":
         """The target over one block, with the other values held at ``point``."""
         if block.names is None:
@@ -83,20 +66,19 @@ class Target:
 
         def cheap_gradient(values: Point) -> Array:
             assert self.cheap_force is not None
-            gradient = self.cheap_force.gradient(block.put(point, values))
+            gradient = self.cheap_force(block.put(point, values))
             return block.take(Point(gradient, point.integer)).real
 
-        restricted = Target(
+        return Target(
             block.layout,
             lambda values: self.logdensity(block.put(point, values)),
             with_gradient,
             lambda values: self.whole_position(block.put(point, values)),
             self.arguments,
             block.names,
-            self.cheap_force and self.cheap_force._replace(gradient=cheap_gradient),
+            cheap_gradient if self.cheap_force else None,
             self.has_black_box,
         )
-        return restricted.deferring_value() if self.with_value_if else restricted
 
     def logdensity_unless(self, is_idle: Array, point: Point) -> Array:
         """A chain that waits for its block still evaluates, but a black box skips a NaN."""

@@ -7,11 +7,9 @@ Only replicates whose tunings have one form share a block.
 """
 
 import copy
-import operator
 import time
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future
-from functools import partial
 from typing import Any
 
 import jax
@@ -32,7 +30,6 @@ from jmcmc.problem.problem import Parameters, Problem, Record
 from jmcmc.runners.chain_last import can_replay
 from jmcmc.runners.cohort import Cohort, Sink
 from jmcmc.runners.forms import Forms
-from jmcmc.runners.inline import inline
 from jmcmc.runners.placement import FULL_BLOCK, cores, for_each, is_cpu, place
 from jmcmc.runners.program import Program
 from jmcmc.runners.stopping import raise_if_stopped, result_of, stop_request, stoppable
@@ -48,15 +45,9 @@ _QUICK_OPERATIONS = 2**27
 # A cheap step gains more from a wide block than it loses by reading this much for each chain.
 _CHEAP_TO_CARRY = 256
 _WORTH_PLACING = 2**12
-# Blocks for each thread, and the most operations in one evaluation of a block. Longer calls gain
-# nothing, and their large buffers would be left in the heap of each of XLA's threads.
-_WORTH_INLINING, _SHORT_CALL_OPERATIONS = 4, 2**20
 
 
 class Batch:
-    # The work that it may yet do in NumPy: see ``InterpretedBatch``.
-    allowance = 0
-
     def __init__(
         self,
         problem: Problem,
@@ -73,8 +64,7 @@ class Batch:
         self.size, self.seeds = int(self.edges[-1]), np.stack(seeds, -1)
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
         self.numbers = np.concatenate([np.arange(own.start, own.stop) for own in numbers])
-        # The steps that each replicate has taken, and those sure to follow with this tuning.
-        self.steps, self.steps_ahead = np.zeros(len(sizes), np.int64), 0
+        self.steps = np.zeros(len(sizes), np.int64)  # that each replicate has taken
         # Density evaluations, gradient evaluations and invalid proposals of each chain. Each round
         # replaces the array, so one that has been handed out never changes.
         self.counts = np.zeros((3, self.size), np.int64)
@@ -125,9 +115,6 @@ class Batch:
             self._blocks, self._keys = [], (None, [])
             self._form_numbers = np.where(np.arange(len(forms)) == replicate, form, forms)
 
-    def note_final_form(self) -> None:
-        """Some replicate's tuning is now unlikely to change its form."""
-
     @property
     def shapes(self) -> tuple[State, Record]:
         """Of one chain's state and record."""
@@ -148,7 +135,7 @@ class Batch:
     @property
     def chunks(self) -> list[Future[Any]]:
         """The programs that a round may need."""
-        return [self._chunk_of(form) for form in self._programs()]
+        return [program.chunk for program in self._programs().values()]
 
     def evaluate(self, replicate: int, points: Point) -> Record:
         """The records of chains that would start at these points, with a first axis of points.
@@ -233,7 +220,7 @@ class Batch:
 
     def _take_steps(self, cohort: Cohort, most: int, due: int, thin: int, sink: Sink | None) -> int:
         cohort = self._in_blocks(cohort) if self._form_numbers.any() else cohort
-        chunks = self._for_blocks(cohort, self._chunk_of)
+        chunks = self._for_blocks(cohort, lambda form: self._forms.program(form).chunk)
         program = self._forms.program(int(self._form_numbers[0]))
         self._take_out(cohort)
         firsts, unpack = self.steps % EPOCH_STEPS, program.packing.unpack
@@ -267,9 +254,6 @@ class Batch:
         self._blocks, self.counts = self._each_block(cohort, run), totals
         return most
 
-    def _chunk_of(self, form: int) -> Future[Any]:
-        return self._forms.program(form).chunk
-
     def _programs(self) -> dict[int, Program]:
         """Those of the forms in use, which begin to compile if they are new."""
         return {form: self._forms.program(form) for form in set(self._form_numbers.tolist())}
@@ -291,12 +275,7 @@ class Batch:
             raise_if_stopped(request)
             return jax.block_until_ready(work(index))
 
-        threads, device = self._threads(cohort), self.placement.devices[0]
-        has_many = self.placement.threaded and blocks >= _WORTH_INLINING * threads
-        operations = self._problem.model.operations.total * self.placement.width
-        inlines = has_many and operations <= _SHORT_CALL_OPERATIONS
-        on_each_thread = partial(inline, device=device) if inlines else operator.call
-        everything = lambda: for_each(run, range(blocks), threads, on_each_thread)
+        everything = lambda: for_each(run, range(blocks), self._threads(cohort))
         return stoppable(everything, may_be_slow=self._may_be_slow, host_calls=self._host_calls)
 
     def _threads(self, cohort: Cohort) -> int:
@@ -309,10 +288,9 @@ class Batch:
             self._cohort, self._blocks = cohort, cohort.cut(states, self.placement.width)
 
     def _put_back(self) -> None:
-        if self._blocks:
-            self._put(self._cohort.joined(self._blocks), self._cohort)
-
-    def _put(self, states: State, cohort: Cohort) -> None:
+        if not self._blocks:
+            return
+        cohort, states = self._cohort, self._cohort.joined(self._blocks)
         if self._states is None:
             self._states = states
             return

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jmcmc.kernels.noise import Kind, Noise, deal, pool_sizes
-from jmcmc.model.arrays import Array, PyTree, namespace
+from jmcmc.model.arrays import Array, PyTree
 from jmcmc.streams import threefry
 
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -36,8 +36,7 @@ def make_tile(
     Its axes are (step, slot, chain); with few chains (slot, chain, step), to fill the vectors.
     A third row of ``keys`` says by how many steps each chain is ahead of ``first_step``.
     """
-    xp = namespace(keys, first_step, phase)
-    numbers = first_step + xp.arange(steps, dtype=np.uint32)
+    numbers = first_step + jnp.arange(steps, dtype=np.uint32)
     tile, first_slot = [], 0
     for (kind, dtype), size in pool_sizes(request).items():
         if kind == "jitter":
@@ -56,19 +55,6 @@ def make_tile(
         tile.append(_shape_words(kind, dtype, *words))
         first_slot += slots
     return tile
-
-
-def tile_on_host(request: PyTree, keys: np.ndarray, first: Any, steps: int, phase: Any) -> PyTree:
-    """As ``dealt_tile`` with the chain axis last, in NumPy, for a request that has no keys."""
-    pools, tile = dict[Any, Array](), make_tile(request, keys, first, steps, phase)
-    for pool, made in zip(pool_sizes(request), tile, strict=True):
-        values = np.moveaxis(np.asarray(made), _step_axis(made, keys.shape[-1]), 1)
-        pools[pool] = np.concatenate([values.real, values.imag]) if pool[0] == "normal" else values
-    return jax.tree.map(
-        lambda asked, values: np.ascontiguousarray(np.moveaxis(values, len(asked.shape), 0)),
-        request,
-        deal(request, pools),
-    )
 
 
 def dealt_tile(
@@ -150,8 +136,6 @@ def _log_unit(word: Array, dtype: Any) -> Array:
     XLA's own log pays for zeros, infinities and NaN, and is not vectorised in float64.
     """
     unit = ((word >> np.uint32(1)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31
-    if isinstance(unit, np.ndarray):
-        return np.log(unit)
     # unit = mantissa * 2**exponent, with the mantissa between sqrt(1/2) and sqrt(2).
     whole, digits = np.dtype(f"int{np.finfo(dtype).bits}"), np.finfo(dtype).nmant
     bits = lax.bitcast_convert_type(unit, whole)
@@ -181,12 +165,9 @@ def _shape_words(kind: Kind, dtype: Any, first: Array, second: Array) -> Array:
         return _log_unit(first, dtype)
     # Box-Muller. XLA would run the generator once for each of two arrays, so both normals
     # travel in one complex array.
-    xp = namespace(first)
-    radius = xp.sqrt(-2 * _log_unit(first, dtype))
+    radius = jnp.sqrt(-2 * _log_unit(first, dtype))
     sine, cosine = _sine_and_cosine((open_unit(second, dtype) - 0.5) * math.pi)
-    cosine = xp.where(second & np.uint32(1), cosine, -cosine)
-    if xp is np:
-        return radius * sine + radius * cosine * 1j
+    cosine = jnp.where(second & np.uint32(1), cosine, -cosine)
     return lax.complex(radius * sine, radius * cosine)
 
 

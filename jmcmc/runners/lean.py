@@ -21,9 +21,8 @@ from jmcmc.kernels.state import State
 from jmcmc.model.arrays import Array, PyTree
 from jmcmc.model.layout import Point
 from jmcmc.problem.problem import Parameters, Record
-from jmcmc.runners.bulk_noise import dealt_tile, tile_on_host, tile_steps
+from jmcmc.runners.bulk_noise import dealt_tile, tile_steps
 from jmcmc.runners.compiler import Compiler
-from jmcmc.runners.memory import release_freed
 from jmcmc.runners.steps import Span
 from jmcmc.tracing.cache import LRUCache
 from jmcmc.tracing.settings import program_settings
@@ -71,7 +70,7 @@ class LeanProgram:
             return one.update(shape=(length, *(one.shape if asked.kind == "jitter" else block)))
 
         tile = compiler.common(jax.tree.map(of_tile, request, noise_shapes(request)))
-        compiled = _then_released(compiler.soon(steps, states, tile, shared, own, span))
+        compiled = compiler.soon(steps, states, tile, shared, own, span)
         return cls(compiled, compiler, request, keys.shape[0], tile, axis)
 
     @cached_property
@@ -84,25 +83,6 @@ class LeanProgram:
             return self._run(states, tile, shared, own, span)
 
         return once_done(chunk, self.steps, noise)
-
-    @cached_property
-    def chunk_with_host_noise(self) -> Future[Callable[..., PyTree]]:
-        """The same noise to within rounding, made more slowly but with nothing to compile."""
-        return once_done(self._with_host_noise, self.steps)
-
-    def _with_host_noise(
-        self, states: State, keys: Array, shared: PyTree, own: PyTree, span: Span
-    ) -> PyTree:
-        made = tile_on_host(self.request, np.asarray(keys), span.first, int(span.steps), span.phase)
-
-        def filled(asked: Noise, rows: np.ndarray, shape: jax.ShapeDtypeStruct) -> np.ndarray:
-            tile = np.zeros(shape.shape, shape.dtype)
-            is_moved = self.axis == 0 and asked.kind != "jitter"
-            tile[: len(rows)] = np.moveaxis(rows, -1, 1) if is_moved else rows
-            return tile
-
-        tile = jax.tree.map(filled, self.request, made, self.tile)
-        return self._run(states, tile, shared, own, span)
 
     def start(
         self, kernel: Kernel, state: State, points: Point, shared: Parameters, own: Parameters
@@ -164,16 +144,11 @@ def _noise_program(
     def compile_soon() -> Future[Any]:
         keys = plain.block(jax.ShapeDtypeStruct((key_words,), np.uint32))
         span = plain.common(Span.of(0, 0, 0, 0))
-        return _then_released(plain.soon(noise, keys, span.first, span.phase))
+        return plain.soon(noise, keys, span.first, span.phase)
 
     asked, structure = jax.tree.flatten(request)
     key = *asked, structure, axis, plain, key_words, program_settings()
     return _noise_programs.get(key, compile_soon)
-
-
-def _then_released(compiling: Future[Result]) -> Future[Result]:
-    compiling.add_done_callback(lambda _: release_freed())
-    return compiling
 
 
 def _moved(array: Array, source: int, destination: int) -> np.ndarray:

@@ -1,16 +1,12 @@
-"""How much memory is free: refuse a run that cannot fit, and return or reuse what is freed."""
+"""How much memory is free, so as to refuse a run that cannot fit."""
 
-import ctypes
 import math
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from jmcmc.model.starts import draws_starts
 
@@ -19,8 +15,6 @@ _SURELY_FITS = 2**27
 _MANY_CHAINS, _SLOW_TO_FILL = 2**16, 2**30
 # Whatever is kept, a chain needs its counters and keys, and several copies of its state.
 _CHAIN_BYTES, _STATE_COPIES = 128, 4
-# Beyond the arrays of a small run's steps, tuning and checks.
-_REUSED_BYTES = 2**24
 
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For each version of control groups: its folder, limit, usage, and the cache that can be dropped.
@@ -77,22 +71,6 @@ def require_room_for_starts(init: Any, chains: int, draws_in_memory: int) -> Non
     if working >= _SLOW_TO_FILL or not fits(working):
         # A draw has at least a byte for each value, a log density and an acceptance rate.
         require_room(chains * draws_in_memory * (values + 8), working)
-
-
-def release_freed() -> None:
-    """glibc would keep the compiler's tens of megabytes, in heaps that a run's arrays never use."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(ctypes.c_size_t(0))
-
-
-@cache
-def reuse_freed() -> None:
-    """Have glibc keep the memory of NumPy's temporary arrays, and not map it afresh for each.
-
-    It does so for blocks up to the size of the largest that it has yet freed. This one is never
-    written to, and so costs nothing.
-    """
-    np.empty(_REUSED_BYTES, np.uint8)
 
 
 def in_units(size: int) -> str:

@@ -1,7 +1,6 @@
 """How chains are cut into blocks, and where the blocks run."""
 
 import math
-import operator
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -136,15 +135,10 @@ def in_background(work: Callable[[], Item]) -> Future[Item]:
     return _workers().submit(with_current_settings(work))
 
 
-def for_each(
-    work: Callable[[Item], Result],
-    items: Iterable[Item],
-    threads: int,
-    call: Callable[[Callable[[], None]], None] = operator.call,
-) -> list[Result]:
+def for_each(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
     """Share items among threads. XLA leaves a small program on one core, and frees the GIL.
 
-    Each thread does its share through ``call``. The results are in the items' order.
+    The results are in the items' order.
     """
     queue = iter(list(enumerate(items)))
     results: dict[int, Result] = {}
@@ -153,9 +147,9 @@ def for_each(
         for number, item in queue:
             results[number] = work(item)
 
-    helpers = [in_background(lambda: call(drain)) for _ in range(threads - 1)]
+    helpers = [in_background(drain) for _ in range(threads - 1)]
     try:
-        call(drain)
+        drain()
     finally:
         wait(helpers)
     for helper in helpers:

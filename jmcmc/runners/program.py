@@ -24,7 +24,6 @@ from jmcmc.runners.steps import Span, advance, advance_with_noise
 from jmcmc.runners.vectorising import choose_vectorisation, wants_branches
 from jmcmc.streams import EPOCH_STEPS
 from jmcmc.tracing.cache import LRUCache
-from jmcmc.tracing.settings import collector_paused
 
 # The size of the buffer that a call fills with records.
 _RECORD_VALUES, _MOST_LEAN_RECORD_VALUES = 2**17, 2**20
@@ -119,7 +118,6 @@ def _substeps(problem: Problem, shared: Parameters, own: Parameters) -> Substeps
     return Substeps(partial(call, "begin"), partial(call, "proceed"), any_chains.is_done, finish)
 
 
-@collector_paused()
 def _compile(
     problem: Problem, placement: Placement, shared: Parameters, own: Parameters, packed: bool
 ) -> Program:
@@ -164,7 +162,7 @@ def _compile(
 def compiler_for(problem: Problem, placement: Placement, is_ragged: bool) -> Compiler:
     over = choose_vectorisation(problem, placement, ragged=is_ragged)
     # A rounded force may lose digits in its sums, since burn-in measures its error.
-    has_rounded_force = problem.model.force == "float32" and not problem.traced_kernel
+    has_rounded_force = problem.model.rounds_force and not problem.traced_kernel
     exact_part = problem.model.density.graph.jaxpr if has_rounded_force else None
     return Compiler(placement, over, problem.kernel.uses_gradient, exact_part)
 

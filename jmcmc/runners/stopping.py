@@ -82,8 +82,7 @@ def stoppable(
         with host_calls.raising() if host_calls else nullcontext():
             if stop_request.get() is None or not (may_be_slow or host_calls):
                 return work()
-            future, run = future_of(work)
-            threading.Thread(target=run, name="jmcmc").start()
+            future = _on_own_thread(work)
             try:
                 return result_of(future)
             except Stopped as stop:
@@ -96,8 +95,7 @@ def stoppable(
         raise Stopped from None
 
 
-def future_of(work: Callable[[], Result]) -> tuple[Future[Result], Callable[[], None]]:
-    """A future, and a function that does the work and settles it, on any thread."""
+def _on_own_thread(work: Callable[[], Result]) -> Future[Result]:
     future: Future[Result] = Future()
     work = with_current_settings(work)
 
@@ -107,4 +105,5 @@ def future_of(work: Callable[[], Result]) -> tuple[Future[Result], Callable[[], 
         except BaseException as error:
             future.set_exception(error)
 
-    return future, run
+    threading.Thread(target=run, name="jmcmc").start()
+    return future

@@ -28,7 +28,6 @@ from jmcmc.runners import memory
 from jmcmc.runners.batch import Batch
 from jmcmc.runners.blas import one_blas_thread
 from jmcmc.runners.cohort import Chains, Sink
-from jmcmc.runners.interpreted import InterpretedBatch, can_interpret
 from jmcmc.runners.placement import choose_devices
 from jmcmc.runners.stopping import POLL_SECONDS, Stopped, stop_request
 from jmcmc.sampler.agreement import Agreement, SummaryDiffers
@@ -63,7 +62,7 @@ class Sampler:
         self.replicates, self.thin, self.hosts = replicates, thin, hosts or Hosts()
         self.problem, devices = replicates[0].problem, choose_devices(devices)
         self.schedules = [Schedule(r.burn_in, r.info(devices), r.evaluations) for r in replicates]
-        self.batch = (InterpretedBatch if self._may_end_soon(devices) else Batch)(
+        self.batch = Batch(
             self.problem,
             [each.seed for each in replicates],
             [self.hosts.share(schedule.run.chains) for schedule in self.schedules],
@@ -156,8 +155,6 @@ class Sampler:
 
     def advance(self) -> None:
         """Take one round."""
-        is_tuning, draws = self.schedules[0].tuner.is_tuning, int(self.wanted[0]) - self.kept.count
-        self.batch.steps_ahead = 0 if is_tuning else draws * self.thin
         if not self.is_started:
             self._start()
         elif self.is_burning_in:
@@ -207,16 +204,6 @@ class Sampler:
                 chains = batch.chains_of(number)
                 running[chains] = np.isin(batch.numbers[chains], pilots)
         self.cohort = batch.cohort(replicates, running)
-
-    def _may_end_soon(self, devices: Sequence[Any]) -> bool:
-        """Whoever runs many replicates, or gives all the kernel's settings, wants a quick step."""
-        is_alone, chains = (
-            len(self.replicates) == self.hosts.count == 1,
-            self.schedules[0].run.chains,
-        )
-        return (
-            is_alone and self.problem.needs_tuning and can_interpret(self.problem, chains, devices)
-        )
 
     def _varying_parameters(self) -> list[str]:
         problems, first = [each.problem for each in self.replicates], self.problem
@@ -338,8 +325,6 @@ class Sampler:
             sources = self._observe(number, window.of_chains(slice(first, last)))
             if was_tuning or schedule.tuner.is_tuning:
                 batch.tune(number, schedule.tuner.tuning())
-            if not schedule.tuner.is_tuning:
-                batch.note_final_form()
             if sources is not None:
                 origins = np.arange(batch.size) if origins is None else origins
                 chains = batch.chains_of(number)

@@ -18,7 +18,6 @@ def saved_state(outcome: Outcome) -> dict[str, Any]:
     sampler, batch, monitor = outcome.sampler, outcome.sampler.batch, outcome.sampler.monitor
     return sampler.schedules[0].saved() | {
         "step": int(batch.steps[0]),
-        "allowance": batch.allowance,
         "counts": batch.counts,
         "tuning_counts": sampler.tuning_counts,
         "burn_in_counts": sampler.burn_in_counts,
@@ -41,8 +40,6 @@ def restore(outcome: Outcome, stored: dict[str, Any]) -> None:
     )
     schedule.restore(stored)
     batch.tune(0, schedule.tuner.tuning())
-    # Other hardware may have no use for it.
-    batch.allowance = batch.allowance and stored.get("allowance", 0)
     sampler.enlist(np.array([0]))
     sampler.is_started, sampler.window = True, stored["window"] and Window(**stored["window"])
     if sampler.window and sampler.window.observed:

@@ -23,7 +23,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jmcmc.tracing.jaxprs import bind, equations, inner_jaxprs, is_jaxpr, opened, walk
 from jmcmc.tracing.precision import differs_from_users
-from jmcmc.tracing.settings import collector_paused, tracing_afresh
+from jmcmc.tracing.settings import tracing_afresh
 
 _MOST_HELD_BYTES = 2**28
 # JAX keeps about 3 kB for each equation that is traced afresh.
@@ -74,7 +74,7 @@ def _holds_many_traces() -> bool:
 
 
 def _copied_trace(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Jaxpr, Any]:
-    with collector_paused(), tracing_afresh():
+    with tracing_afresh():
         original, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
     copier = _Copier()
     jaxpr = copier.copy(original)

@@ -1,6 +1,5 @@
 """JAX's switches: those that jmcmc's own code needs, and those that tell programs apart."""
 
-import gc
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -115,18 +114,6 @@ def host_settings() -> Iterator[None]:
         jax.set_mesh(None),
     ):
         yield
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Tracing makes many objects that live on, and a full collection takes as long as it does."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Settings(NamedTuple):

@@ -154,7 +154,7 @@ def with_funnel(position, data):
 
 _CHANGES |= {
     "funnel": {"logdensity": with_funnel, "init": COMMON["init"] | {"v": 0.0, "z": np.zeros(4)}},
-    # Its checkpoints are of steps in NumPy, and it goes on into the compiled program.
+    # The stored checkpoints are of a release that took its first steps in NumPy.
     "interpreted": {"draws": 6000},
     "tempered": {"kernel": jmcmc.Tempered(jmcmc.RandomWalk(), rungs=6)},
     "labels": {

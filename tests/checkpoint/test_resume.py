@@ -164,7 +164,7 @@ def test_open_draws_refuses_what_is_no_whole_run(tmp_path):
 def test_a_run_that_was_stored_with_no_float32_force_goes_on_with_one(step, tmp_path, x64):
     arguments = regression() | {"burn_in": 150, "draws": 100}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model, "choose_force", lambda *_: None)
+        patch.setattr(model, "is_worth_rounding", lambda *_: False)
         patch.setattr(program, "_programs", LRUCache())
         crash(arguments, tmp_path, lambda sampler: sampler.batch.steps[0] > step, steps=3)
     assert_exact(dataclasses.replace(sample(arguments, checkpoint=tmp_path), converged=True))

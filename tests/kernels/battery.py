@@ -30,7 +30,7 @@ from jmcmc import (
     testing,
 )
 from tests.kernels import models
-from tests.kernels.crude import CrudeHMC, DeferringHMC, ShorteningHMC, ShorteningNUTS
+from tests.kernels.crude import CrudeHMC, ShorteningHMC, ShorteningNUTS
 from tests.kernels.models import CONSTRAINED, MIXED, SMOOTH
 
 CHAINS, STEPS, BATCHES = 2048, 10, 8
@@ -65,7 +65,6 @@ KERNELS = {
     ),
     "HMC, crude force": (SMOOTH, CrudeHMC(0.5, metric=DENSE, trajectory_length=1.5)),
     "HMC, crude force, low rank": (SMOOTH, CrudeHMC(0.5, metric=LOW_RANK, trajectory_length=1.5)),
-    "HMC, deferred value": (SMOOTH, DeferringHMC(0.7, metric=DENSE, trajectory_length=2.0)),
     "NUTS": (SMOOTH, NUTS(0.6, max_depth=4, metric=np.diag(DENSE))),
     "non-centred HMC": (
         SMOOTH,

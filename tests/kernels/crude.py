@@ -7,19 +7,14 @@ import numpy as np
 
 from jmcmc import HMC, NUTS
 from jmcmc.kernels.settings import pytree_of
-from jmcmc.model.target import CheapForce
 
 
 def crudely(gradient):
     return jnp.round(2 * gradient) / 4
 
 
-def with_deferred_value(target):
-    return target.deferring_value()
-
-
 def with_crude_force(target):
-    force = CheapForce(lambda point: crudely(target.with_gradient(point)[1]), is_rounded=True)
+    force = lambda point: crudely(target.with_gradient(point)[1])
     return replace(target, cheap_force=force)
 
 
@@ -37,15 +32,6 @@ class CrudeHMC(HMC):
     def initial_tuning(self, layout):
         yes = np.asarray(True)
         return super().initial_tuning(layout)._replace(trusts_rounding=yes, probes_rounding=yes)
-
-
-@pytree_of("step_size", "metric", "trajectory_length")
-@dataclass(frozen=True, eq=False)
-class DeferringHMC(HMC):
-    """It takes the density at a trajectory's end alone, however cheap that is."""
-
-    def transition(self, target, state, noise):
-        return super().transition(with_deferred_value(target), state, noise)
 
 
 @pytree_of("step_size", "metric", "trajectory_length")

@@ -1,6 +1,5 @@
 """The battery's statistical check must fail each of the classic mistakes."""
 
-import jax.numpy as jnp
 import pytest
 
 from jmcmc.adaptation.metric import LowRankMetric
@@ -40,20 +39,11 @@ def crude_at_the_end(value_and_gradient, *rest):
     return end._replace(gradient=value_and_gradient(end.real)[1])
 
 
-def value_of_the_start(_, target, start_value, real):
-    value, gradient = target.value_and_gradient(real)
-    return jnp.where(jnp.isfinite(value), start_value, value), gradient
-
-
 BUGS = {
     "a two-stage step cut in half": ("two-stage HMC", (HMC, "_trajectory", unpaired)),
     "one force at the start and another at the end": (
         "HMC, crude force",
         (trajectory, "leapfrog", crude_at_the_end),
-    ),
-    "the deferred value never taken": (
-        "HMC, deferred value",
-        (trajectory, "_with_value_if", value_of_the_start),
     ),
     "a corrected momentum not turned back": (
         "HMC, crude force, low rank",

@@ -14,8 +14,8 @@ from jmcmc.adaptation.metric import DiagonalMetric, LowRankMetric, with_rows
 from jmcmc.kernels.leapfrog import PhasePoint
 from jmcmc.kernels.trajectory import integrate
 from jmcmc.model.layout import Layout
-from jmcmc.model.target import CheapForce, Target
-from tests.kernels.crude import crudely, with_crude_force, with_deferred_value
+from jmcmc.model.target import Target
+from tests.kernels.crude import crudely, with_crude_force
 from tests.kernels.steps import quick
 
 BANANA = targets.banana(correlation=0.5)
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def with_true_force(target):
-    return replace(target, cheap_force=CheapForce(lambda at: target.with_gradient(at)[1], False))
+    return replace(target, cheap_force=lambda at: target.with_gradient(at)[1])
 
 
 def flow(change=lambda target: target, *, two_stage=False, probe=False, step=STEP, **settings):
@@ -62,7 +62,7 @@ def two_stage_by_hand(outer):
     return np.concatenate([x, p])
 
 
-@pytest.mark.parametrize("change", [lambda target: target, with_true_force, with_deferred_value])
+@pytest.mark.parametrize("change", [lambda target: target, with_true_force])
 def test_the_two_stage_integrator_is_the_published_one(change):
     assert_allclose(flow(change, two_stage=True)(START)[0], two_stage_by_hand(0.211781), 1e-12)
     assert_allclose(flow(change)(START)[0], two_stage_by_hand(0.25), 1e-12)
@@ -91,39 +91,20 @@ def test_a_probe_takes_the_true_path_and_measures_the_force():
 
 @pytest.mark.parametrize("top_speed", [np.inf, 0.5])
 def test_a_rounded_force_follows_a_low_rank_metric_and_its_top_speed(top_speed):
-    rounded = lambda target: replace(
-        target, cheap_force=with_true_force(target).cheap_force._replace(is_rounded=True)
-    )
     settings = {"metric": LOW_RANK, "top_speed": np.asarray(top_speed)}
-    end, _ = flow(rounded, **settings)(START)
+    end, _ = flow(with_true_force, **settings)(START)
     assert_allclose(end, flow(**settings)(START)[0], atol=1e-5)
-    assert_allclose(FLIP * flow(rounded, **settings)(FLIP * np.asarray(end))[0], START, atol=1e-6)
+    assert_allclose(
+        FLIP * flow(with_true_force, **settings)(FLIP * np.asarray(end))[0], START, atol=1e-6
+    )
     gradient = jax.grad(BANANA.logdensity)(START[:2])
     error = np.linalg.norm(LOW_RANK.colour_transposed(np.asarray(crudely(gradient) - gradient)))
     probe = flow(with_crude_force, probe=True, **settings)(START)[1]
     assert probe.force_error == pytest.approx(error, 1e-5)
 
 
-@pytest.mark.parametrize(("is_exploring", "values"), [(False, 1), (True, STEPS)])
-def test_a_deferred_value_is_taken_once_unless_chains_are_exploring(is_exploring, values):
-    calls = []
-
-    def counted(target):
-        def logdensity(point):
-            jax.debug.callback(lambda: calls.append(None))
-            return target.logdensity(point)
-
-        return with_deferred_value(replace(target, logdensity=logdensity))
-
-    end, details = flow(counted, exploring=np.asarray(is_exploring))(START)
-    jax.effects_barrier()
-    assert len(calls) == values
-    assert details.point.logdensity == pytest.approx(BANANA.logdensity(end[:2]))
-
-
-@pytest.mark.parametrize("change", [with_true_force, with_deferred_value])
-def test_a_divergence_is_stopped_without_the_density(change):
-    end, details = flow(change, step=2.0)(START)
+def test_a_divergence_is_stopped_without_the_density():
+    end, details = flow(with_true_force, step=2.0)(START)
     expected, with_density = flow(step=2.0)(START)
     assert details.was_stopped and with_density.was_stopped
     assert_allclose(end[:2], expected[:2])

@@ -24,8 +24,7 @@ def observed(x):
 @pytest.mark.slow
 @pytest.mark.parametrize("logdensity", [normal, observed])
 class TestAgainstTheGeneralProgram:
-    def test_a_step_that_stands_still_is_a_start(self, logdensity, monkeypatch):
-        monkeypatch.setattr(Sampler, "_may_end_soon", lambda *_: False)
+    def test_a_step_that_stands_still_is_a_start(self, logdensity):
         problem = Problem.of(logdensity, np.zeros(3), None, chains=40)
         batch = Sampler([Replicate.of(problem, as_seed(0), 40, 10, draws=1)]).batch
         shared, own = batch._parameters_of(batch.cohort(np.arange(1)))[0]

@@ -102,3 +102,9 @@ def test_a_targets_own_tails_are_seldom_taken_for_strays(name, shape):
     runs = law.rvs((300, draws, 3, chains), random_state=0)
     logs = (law.logpmf if name == "poisson" else law.logpdf)(runs).sum(2)
     assert sum(strays(*run) is not None for run in zip(runs, logs, strict=True)) <= 3
+
+
+def test_the_furthest_of_some_normal_draws_is_no_stray():
+    """``compare`` checks hundreds of such runs at once."""
+    runs = np.random.default_rng(0).normal(size=(5000, 1, 1, 100))
+    assert not any(strays(run, -(run[:, 0] ** 2) / 2) for run in runs)

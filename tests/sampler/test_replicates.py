@@ -59,7 +59,6 @@ def alone(kernel, chains, burn_in, draws, number):
 def test_each_has_its_own_data_tuning_and_burn_in(kernel, chains, monkeypatch):
     # A lone replicate then has the same program. Trajectories would amplify another's rounding.
     monkeypatch.setattr(placement, "cores", lambda: 1)
-    monkeypatch.setattr(Sampler, "_may_end_soon", lambda *_: False)
     rule, wanted = jmcmc.burnin.Auto(), np.array([30, 10, 20])
     sampler, draws = together(kernel, chains, rule, wanted)
     assert len(set(sampler.burn_in)) > 1

@@ -53,12 +53,12 @@ def test_the_force_is_the_gradient_in_float32_and_the_ends_stay_in_float64(mean,
     logdensity = lambda x, data: jnp.sum(terms(mean(x, data), data["y"]))
     model, x = model_of(logdensity), np.random.default_rng(seed).normal(0, 0.3, (2, SIZE))
     target = model.target(list(map(jnp.asarray, model.density.constants)))
-    both = lambda x: (target.cheap_force.gradient(Point(x)), target.value_and_gradient(x))
+    both = lambda x: (target.cheap_force(Point(x)), target.value_and_gradient(x))
     force, ends = jax.jit(jax.vmap(both))(x)
     value, gradient = jax.jit(jax.vmap(jax.value_and_grad(logdensity), (0, None)))(x, DATA)
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-10), ends, (value, gradient))
     assert 1e-9 < abs(force - gradient).max() / abs(gradient).max() < 1e-4
-    jaxpr = jax.make_jaxpr(lambda x: target.cheap_force.gradient(Point(x)))(x[0]).jaxpr
+    jaxpr = jax.make_jaxpr(lambda x: target.cheap_force(Point(x)))(x[0]).jaxpr
     # Data that the density does not read stands there as zeros.
     steps = [one for one in equations(jaxpr) if one.primitive.name != "broadcast_in_dim"]
     outputs = [out.aval for equation in steps for out in equation.outvars]
@@ -93,21 +93,13 @@ def test_partial_sums_treat_an_index_out_of_bounds_as_jax_does(mode):
 def test_the_force_is_chosen_from_what_it_would_save():
     logs = lambda x, data: jnp.sum(jnp.log1p((data["y"] - x[data["group"]]) ** 2))
     solved = lambda x, data: logs(jnp.linalg.solve(jnp.eye(SIZE) + jnp.outer(x, x), x), data)
-    assert model_of(lambda x, _: -x @ x).force is None
-    assert model_of(lambda x, data: logs(x.repeat(SIZE), data), size=1).force is None
-    assert model_of(logs).force == "float32"
-    assert replace(model_of(logs), chains=4).force == "deferred_value"
-    assert model_of(solved).force == "gradient"
+    assert not model_of(lambda x, _: -x @ x).rounds_force
+    assert not model_of(lambda x, data: logs(x.repeat(SIZE), data), size=1).rounds_force
+    assert model_of(logs).rounds_force
+    assert not replace(model_of(logs), chains=4).rounds_force
+    assert not model_of(solved).rounds_force
     with jax.enable_x64(False):
-        assert model_of(logs).force == "gradient"
-
-
-def test_a_deferred_value_is_the_density():
-    logs = lambda x, data: jnp.sum(jnp.log1p((data["y"] * x[0] + x[1]) ** 2))
-    model, x = replace(model_of(logs), chains=4), np.linspace(-1, 1, SIZE)
-    target = model.target(model.density.constants)
-    assert target.with_value_if
-    assert_allclose(jax.jit(target.logdensity)(Point(x)), logs(x, DATA), 1e-12)
+        assert not model_of(logs).rounds_force
 
 
 def test_a_check_in_the_density_is_not_dropped():
@@ -115,8 +107,7 @@ def test_a_check_in_the_density_is_not_dropped():
         jax.debug.callback(lambda _: None, x)
         return jnp.sum(jnp.log1p((data["tall"] @ x) ** 2))
 
-    assert model_of(checked).force == "gradient"
-    assert replace(model_of(checked), chains=4).force is None
+    assert not model_of(checked).rounds_force
 
 
 def test_operations_count_what_the_outputs_need_and_the_arguments_reach():
