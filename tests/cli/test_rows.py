@@ -149,6 +149,7 @@ def test_unlabelled_means_and_sds_are_named(read):
         ("model,y\nA,1\nB,2\nPooled,3\nC,4\n", [1, 2, 3, 4]),
         ("grade,y\naverage,3\n", [3]),
         ("who,y\nAnn,4\nMax,4\nBo,1\nMin,2\n", [4, 4, 1, 2]),
+        ("g,y\na,1.11\nb,5.55\nvar1,3.33\nMinnesota,7.5\n", [1.11, 5.55, 3.33, 7.5]),
         ("who,y\nAnn,1\nBo,4\nMax,4\n", [1, 4, 4]),
         ("id,y\nA,1\n# 2,4\nC,7\n", [1, 4, 7]),
         ("id,y,\nA,1,\n#2,4,\nC,7,\n", [1, 4, 7]),

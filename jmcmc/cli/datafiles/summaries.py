@@ -16,7 +16,10 @@ from jmcmc.cli.datafiles.table import Table
 _TOTAL = r"(grand |sub ?)?totals?|sum"
 _LIKELY = r"means?|average|avg|median|all|overall|.* (sub)?total"
 # These are often real labels: a state, a name. They count only beside a summary.
-_OTHER = r"sd|s\.d|se|sem|st(d|andard)?\.? ?(dev\w*|err\w*)?|var\w*|min\w*|max\w*|n|count|\d\d%"
+_OTHER = (
+    r"sd|s\.d|se|sem|std|st(d|andard)?\.? ?(dev(iation)?|err(or)?)|var(iance)?|(min|max)(imum)?"
+    r"|n|count|(25|50|75)%"
+)
 MARGIN = re.compile(rf"{_TOTAL}|{_LIKELY}", re.IGNORECASE)
 _LABEL = re.compile(rf"\W*(?:(?P<total>{_TOTAL})|(?P<likely>{_LIKELY})|{_OTHER})\W*", re.IGNORECASE)
 
@@ -57,7 +60,7 @@ def remove_summaries(table: Table) -> None:
     is_summary = odds < 1
     # A pivot table names its last row and column alike. Its means are weighted, and so differ.
     is_summary[-1] |= is_likely[-1] and labels[size - 1] == table.header[-1]
-    if (is_summary & is_footer).any():
+    if (is_summary & is_footer & is_likely).any():
         is_summary |= is_footer
 
     # What does not add up may be a stale total, unless its label names a group amid the table.
