@@ -15,9 +15,9 @@ from jmcmc.diagnostics.columns import SLAB_VALUES
 # went. Sound chains can linger in a long tail, but then others pass through it too.
 _LEAST_SDS, _LEAST_RATIO = 4.0, 1.5
 # A short chain may be little more than one draw, and a normal's draws do pass 4 sds.
-_LEAST_SDS_IF_SHORT = 6.0
-# A chain's distance is one that it exceeds for this share of the run.
-_SHARE_OF_RUN = 0.25
+_SHORT_CHAIN, _LEAST_SDS_IF_SHORT = 20, 6.0
+# A chain's distance is one that it exceeds for this share of the run, or of the run's opening.
+_SHARE_OF_RUN, _OPENING = 0.25, 0.1
 # More than this share of the chains is a mode, which R-hat shows.
 _MOST_SHARE = 0.1
 _FALSE_ALARMS, _MOST_GAPS = 1e-3, 24
@@ -63,7 +63,7 @@ def strays(values: np.ndarray, logdensity: np.ndarray) -> Strays | None:
 def _of_scalar(
     offsets: np.ndarray, squares: np.ndarray, low: np.ndarray, scalars: int
 ) -> tuple[np.ndarray, float] | None:
-    distances, length = np.quantile(offsets, 1 - _SHARE_OF_RUN, 0), len(offsets)
+    distances, length = _lasting(offsets), len(offsets)
     order = np.argsort(-distances)
     ordered, chains = distances[order], len(order)
     is_surprising = _surprising_gaps(np.log(ordered), scalars)
@@ -73,7 +73,7 @@ def _of_scalar(
     is_surprising |= np.logical_and.accumulate(low[order[counts - 1]])
     sds = np.sqrt(np.cumsum(squares[order][::-1])[::-1][counts] / (chains - counts))
     furthest = np.maximum.accumulate(offsets.max(0)[order][::-1])[::-1][counts]
-    least_sds = _LEAST_SDS if length >= _LONG_CHAIN else _LEAST_SDS_IF_SHORT
+    least_sds = _LEAST_SDS if length >= _SHORT_CHAIN else _LEAST_SDS_IF_SHORT
     least = np.maximum(least_sds * sds, _LEAST_RATIO * furthest)
     if not (is_apart := is_surprising & (sds > 0) & (ordered[counts - 1] > least)).any():
         return None
@@ -81,9 +81,18 @@ def _of_scalar(
     return order[:count], float(ordered[0] / sds[count - 1])
 
 
+def _lasting(heights: np.ndarray) -> np.ndarray:
+    """The height at which each chain lingers. One that arrives late does so only at first."""
+    length, chains = heights.shape
+    parts = [heights]
+    if length >= _SHORT_CHAIN and chains // 2 >= _LEAST_GAPS:
+        parts.append(heights[: int(_OPENING * length)])
+    return np.max([np.quantile(part, 1 - _SHARE_OF_RUN, 0) for part in parts], 0)
+
+
 def _low_chains(logdensity: np.ndarray) -> np.ndarray:
     """Flags for those whose log density lies below a gap that chance would not leave."""
-    depths = -np.quantile(logdensity, _SHARE_OF_RUN, 0)
+    depths = _lasting(-logdensity)
     order, flags = np.argsort(-depths), np.zeros(len(depths), bool)
     flags[order[: np.flatnonzero(_surprising_gaps(depths[order], 1)).max(initial=-1) + 1]] = True
     return flags

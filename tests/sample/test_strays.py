@@ -94,7 +94,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize(
-    "shape", [(1, 1024), (1, 128), (20, 128), (100, 4), (1, 16), (8, 19), (2, 40)]
+    "shape", [(1, 1024), (1, 128), (20, 128), (60, 32), (100, 4), (1, 16), (8, 19), (2, 40)]
 )
 @pytest.mark.parametrize("name", LAWS)
 def test_a_targets_own_tails_are_seldom_taken_for_strays(name, shape):
@@ -108,3 +108,10 @@ def test_the_furthest_of_some_normal_draws_is_no_stray():
     """``compare`` checks hundreds of such runs at once."""
     runs = np.random.default_rng(0).normal(size=(5000, 1, 1, 100))
     assert not any(strays(run, -(run[:, 0] ** 2) / 2) for run in runs)
+
+
+@pytest.mark.parametrize("late", [5, 20])
+def test_a_chain_that_arrives_after_the_draws_began_is_one(late):
+    run = np.random.default_rng(0).normal(size=(100, 1, 128))
+    run[:late, 0, 7] += 30
+    assert strays(run, -(run[:, 0] ** 2) / 2).chains.tolist() == [7]
